@@ -1,0 +1,3 @@
+"""Collaborative visual-inertial SLAM."""
+
+__version__ = "0.1.0"

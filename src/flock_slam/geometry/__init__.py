@@ -1,0 +1,1 @@
+"""Lie groups, camera models, triangulation and alignment."""

@@ -1,0 +1,1 @@
+"""Sensor samples, rigs, settings, link messages and errors."""

@@ -1,0 +1,150 @@
+"""What agents and the server say to each other.
+
+Every message names a trajectory by (`agent`, `run_id`): an agent that starts again draws a new
+run id. Keyframes are numbered from 0 and kept until acknowledged, so a resend is harmless.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.model.errors import MessageError
+from flock_slam.model.rig import CAMERA_MODELS, ImuNoise, MountedCamera, Rig
+from flock_slam.model.samples import ImuSamples
+from flock_slam.model.wire import Message, array, scalar, text
+
+DESCRIPTOR_BYTES = 32
+LEVEL_SCALE = 1.3  # each level of the feature pyramid is this much smaller than the last
+PIXEL_STEPS = 65535  # pixels travel as fractions of the image's longer side
+
+
+@dataclass(frozen=True, eq=False)
+class Keyframe(Message):
+    """One view with its state and the raw IMU since the last, and updates to what went before."""
+
+    kind = 1
+
+    agent: str = text()
+    run_id: int = scalar("uint64")
+    sequence: int = scalar("uint32")
+    # The image's own stamp. It was taken `time_offset_s` later on the IMU's clock.
+    stamp_ns: int = scalar("int64")
+    time_offset_s: float = scalar("float64")
+
+    # The rig travels with every keyframe, so that the server needs no configuration.
+    camera_model: str = text()
+    image_size: Array = array("uint32", 2)  # width, height
+    intrinsics: Array = array("float64", -1)  # fx, fy, cx, cy, then the distortion
+    imu_from_camera: Array = array("float64", 4, 4)
+    imu_noise: Array = array("float64", 4)  # in the order of `ImuNoise`
+
+    # The state at the instant of the image.
+    odom_from_imu: Array = array("float64", 4, 4)
+    velocity: Array = array("float64", 3)  # in the odometry frame
+    bias: Array = array("float64", 6)  # gyro, then accelerometer
+    pose_covariance: Array = array("float32", 6, 6)  # as in `Odometry`
+    at_rest: bool = scalar("bool")  # it has not moved since the keyframe before
+
+    # Tracked corners come first, one for each track id; multi-scale ORB follows.
+    track_ids: Array = array("uint32", -1)
+    pixel_steps: Array = array("uint16", -1, 2)
+    levels: Array = array("uint8", -1)
+    descriptors: Array = array("uint8", -1, DESCRIPTOR_BYTES)
+
+    # Map points, in this keyframe's camera frame: each when it is new, and again if it moves.
+    point_track_ids: Array = array("uint32", -1)
+    point_positions: Array = array("float32", -1, 3)
+
+    # Earlier keyframes whose odometry the filter has since refined.
+    updated_sequences: Array = array("uint32", -1)
+    updated_odom_from_imu: Array = array("float64", -1, 4, 4)
+
+    # IMU samples, and the stamps of the tracked frames, that no earlier keyframe carried.
+    imu_stamps_ns: Array = array("int64", -1)
+    imu_gyro: Array = array("float32", -1, 3)
+    imu_accel: Array = array("float32", -1, 3)
+    frame_stamps_ns: Array = array("int64", -1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._same_length("pixel_steps", "levels", "descriptors")
+        self._same_length("point_track_ids", "point_positions")
+        self._same_length("updated_sequences", "updated_odom_from_imu")
+        self._same_length("imu_stamps_ns", "imu_gyro", "imu_accel")
+        if len(self.track_ids) > len(self.levels):
+            raise MessageError("Keyframe has more track ids than features")
+        if self.camera_model not in CAMERA_MODELS or len(self.intrinsics) < 4:
+            raise MessageError(f"Keyframe has an unknown camera: {self.camera_model!r}")
+
+    @property
+    def rig(self) -> Rig:
+        width, height = self.image_size.tolist()
+        fx, fy, cx, cy, *distortion = self.intrinsics.tolist()
+        camera = CAMERA_MODELS[self.camera_model](width, height, fx, fy, cx, cy, tuple(distortion))
+        mounted = MountedCamera(camera, self.imu_from_camera, self.time_offset_s)
+        return Rig((mounted,), ImuNoise(*self.imu_noise.tolist()))
+
+    @property
+    def pixels(self) -> Array:
+        return self.pixel_steps * (float(self.image_size.max()) / PIXEL_STEPS)
+
+    @property
+    def imu(self) -> ImuSamples:
+        gyro, accel = self.imu_gyro.astype(np.float64), self.imu_accel.astype(np.float64)
+        return ImuSamples(self.imu_stamps_ns, gyro, accel)
+
+
+@dataclass(frozen=True, eq=False)
+class Status(Message):
+    """An agent's heartbeat. It is never resent; the next one replaces it."""
+
+    kind = 2
+
+    agent: str = text()
+    run_id: int = scalar("uint64")
+    wants_whole_feedback: bool = scalar("bool")  # a feedback went missing, so changes won't do
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback(Message):
+    """The acknowledgement, and the changes to the piece of map that an agent holds."""
+
+    kind = 3
+
+    agent: str = text()
+    run_id: int = scalar("uint64")
+    sequence: int = scalar("uint32")
+    acknowledged: int = scalar("uint32")  # every keyframe with a lower sequence has arrived
+    whole: bool = scalar("bool")  # it replaces the local map, rather than changing it
+
+    map_id: int = scalar("uint32")
+    # The product of the merges so far: from the map in which this trajectory began to this one.
+    map_from_origin: Array = array("float64", 4, 4)
+    # Where the server puts the odometry frame, going by the newest keyframe.
+    map_from_odom: Array = array("float64", 4, 4)
+
+    # The covisible keyframes to hold, and the poses of those that are new to it or have moved.
+    keyframe_ids: Array = array("uint32", -1)
+    posed_keyframe_ids: Array = array("uint32", -1)
+    posed_map_from_camera: Array = array("float32", -1, 4, 4)
+
+    # Their points, in the map frame: new ones in full, moved ones by position, dropped ones by id.
+    point_ids: Array = array("uint32", -1)
+    point_positions: Array = array("float32", -1, 3)
+    point_descriptors: Array = array("uint8", -1, DESCRIPTOR_BYTES)
+    point_from_other_agent: Array = array("bool", -1)
+    moved_point_ids: Array = array("uint32", -1)
+    moved_point_positions: Array = array("float32", -1, 3)
+    dropped_point_ids: Array = array("uint32", -1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._same_length("posed_keyframe_ids", "posed_map_from_camera")
+        self._same_length(
+            "point_ids", "point_positions", "point_descriptors", "point_from_other_agent"
+        )
+        self._same_length("moved_point_ids", "moved_point_positions")
+
+
+Uplink = Keyframe | Status

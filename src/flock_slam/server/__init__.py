@@ -1,0 +1,1 @@
+"""What runs on the ground: the shared maps and their optimisation."""

@@ -1,0 +1,81 @@
+"""What the agent and the server hand to their drivers."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.model.samples import Odometry, Trajectory
+
+# The core reads no clock. A driver that wants time by stage passes one of these.
+StageTimer = Callable[[str], AbstractContextManager[object]]
+
+
+def untimed(stage: str) -> AbstractContextManager[object]:
+    """The `StageTimer` that measures nothing."""
+    return nullcontext()
+
+
+@dataclass(frozen=True)
+class AgentOutput:
+    """What an agent knows at one frame.
+
+    Until the server first answers, `map_id` is None and both transforms are the identity.
+    `T_map_origin` is the product of the merges so far: it takes the frame of the map in which
+    this trajectory began to that of its present map.
+    """
+
+    odometry: Odometry
+    map_id: int | None
+    T_map_odom: Array
+    T_map_origin: Array
+    is_keyframe: bool
+    at_rest: bool
+
+    @property
+    def T_map_imu(self) -> Array:
+        return self.T_map_odom @ self.odometry.T_odom_imu
+
+
+@dataclass(frozen=True)
+class MappedTrajectory:
+    """One run of one agent, as IMU poses in the frame of map `map_id`."""
+
+    agent: str
+    run_id: int
+    map_id: int
+    T_map_origin: Array
+    frames: Trajectory
+    keyframes: Trajectory
+    culled: Trajectory
+
+
+@dataclass(frozen=True)
+class Junction:
+    """A loop or a merge: a keyframe of `agent` recognised the place of one of `other_agent`.
+
+    The positions (3,) are those two keyframes', as they now stand in map `map_id`.
+    """
+
+    map_id: int
+    agent: str
+    stamp_ns: int
+    position: Array
+    other_agent: str
+    other_stamp_ns: int
+    other_position: Array
+
+
+@dataclass(frozen=True)
+class MapResult:
+    """The server's maps. Each of `points` (N, 3) is in the frame of its `point_map_ids` (N,)."""
+
+    trajectories: tuple[MappedTrajectory, ...]
+    points: Array
+    point_map_ids: Array
+    loops: tuple[Junction, ...]
+    merges: tuple[Junction, ...]
+
+    @property
+    def map_ids(self) -> list[int]:
+        return sorted({trajectory.map_id for trajectory in self.trajectories})

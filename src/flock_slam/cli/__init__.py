@@ -1,0 +1,1 @@
+"""The `flock-slam` command: one file for each subcommand."""

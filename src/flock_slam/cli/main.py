@@ -1,0 +1,52 @@
+"""The entry point. Commands import what they need when they run, so that `--help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from flock_slam import __version__
+from flock_slam.model.errors import FlockError
+from flock_slam.threads import pin_threads
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"flock-slam {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Collaborative visual-inertial SLAM: a team of UAVs builds one shared map.
+
+    \b
+    Examples:
+      flock-slam demo --out out/demo
+      flock-slam run MH_01_easy MH_03_medium --out out/hall
+      flock-slam eval out/hall
+    """
+
+
+def main() -> None:
+    pin_threads()
+    try:
+        app(prog_name="flock-slam")
+    except FlockError as error:
+        sys.exit(f"error: {' '.join(str(error).splitlines())}")
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"error: {where}{error.strerror or error}")

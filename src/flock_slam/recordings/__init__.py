@@ -1,0 +1,1 @@
+"""Recordings and the files around them: EuRoC folders, bags, calibration, trajectories."""

@@ -1,0 +1,105 @@
+"""Grey uint8 images from files, bags and topics alike."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.model.errors import RecordingError
+
+# Encoding: bytes a value, values a pixel, and the conversion to grey.
+_ENCODINGS: dict[str, tuple[int, int, int | None]] = {
+    "mono8": (1, 1, None),
+    "8uc1": (1, 1, None),
+    "mono16": (2, 1, None),
+    "16uc1": (2, 1, None),
+    "8uc3": (1, 3, cv2.COLOR_BGR2GRAY),
+    "8uc4": (1, 4, cv2.COLOR_BGRA2GRAY),
+    **dict.fromkeys(("yuv422", "uyvy"), (1, 2, cv2.COLOR_YUV2GRAY_UYVY)),
+    **dict.fromkeys(("yuv422_yuy2", "yuyv"), (1, 2, cv2.COLOR_YUV2GRAY_YUY2)),
+    **{
+        f"{name}{8 * size}": (size, channels, conversion)
+        for size in (1, 2)
+        for name, channels, conversion in (
+            ("rgb", 3, cv2.COLOR_RGB2GRAY),
+            ("bgr", 3, cv2.COLOR_BGR2GRAY),
+            ("rgba", 4, cv2.COLOR_RGBA2GRAY),
+            ("bgra", 4, cv2.COLOR_BGRA2GRAY),
+            # OpenCV names a Bayer pattern by its second row, ROS by its first.
+            ("bayer_rggb", 1, cv2.COLOR_BayerBG2GRAY),
+            ("bayer_bggr", 1, cv2.COLOR_BayerRG2GRAY),
+            ("bayer_gbrg", 1, cv2.COLOR_BayerGR2GRAY),
+            ("bayer_grbg", 1, cv2.COLOR_BayerGB2GRAY),
+        )
+    },
+}
+_JPEG_START, _JPEG_END = b"\xff\xd8", b"\xff\xd9"
+_PNG_START, _PNG_END = b"\x89PNG", b"IEND"
+
+
+def decode_message(message: Any) -> Array:
+    """The image in a `sensor_msgs` Image or CompressedImage, from a bag or from rclpy."""
+    if hasattr(message, "format"):
+        return decode_compressed(message.data)
+    layout = message.width, message.height, message.step, message.encoding
+    return decode_raw(message.data, *layout, bool(message.is_bigendian))
+
+
+def decode_raw(
+    data: bytes | memoryview | Array,
+    width: int,
+    height: int,
+    step: int,
+    encoding: str,
+    is_bigendian: bool = False,
+) -> Array:
+    """The image in the fields of a `sensor_msgs/Image`; `step` is the bytes in a row."""
+    if encoding.lower() not in _ENCODINGS:
+        raise RecordingError(
+            f"images encoded as {encoding!r} cannot be used; publish mono, RGB, YUV 4:2:2 or Bayer"
+        )
+    size, channels, conversion = _ENCODINGS[encoding.lower()]
+    row_bytes = width * channels * size
+    step = step or row_bytes
+    flat = np.frombuffer(data, np.uint8)
+    if min(width, height) < 1 or step < row_bytes or len(flat) < step * height:
+        raise RecordingError(f"{len(flat)} bytes are not a {width}x{height} {encoding} image")
+    image: Array = flat[: step * height].reshape(height, step)[:, :row_bytes].copy()
+    if size == 2:
+        image = image.view(">u2" if is_bigendian else "<u2").astype(np.uint16)
+    if conversion is not None:
+        image = cv2.cvtColor(image.reshape(height, width, channels), conversion)
+    return _eight_bits(image)
+
+
+def decode_compressed(data: bytes | memoryview | Array) -> Array:
+    """The image in a PNG or JPEG file's bytes, or in a `sensor_msgs/CompressedImage`'s data."""
+    packed = bytes(data)
+    # A decoder would fill the rest of a cut-off image with grey, or complain on the terminal.
+    for start, end in ((_JPEG_START, _JPEG_END), (_PNG_START, _PNG_END)):
+        if packed.startswith(start) and packed.rfind(end) < 0:
+            raise RecordingError("the image is cut off")
+    flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
+    try:
+        image = cv2.imdecode(np.frombuffer(packed, np.uint8), flags)
+    except cv2.error:
+        image = None
+    if image is None or image.dtype not in (np.uint8, np.uint16):
+        raise RecordingError("the data is not a PNG or JPEG image")
+    return _eight_bits(image)
+
+
+def encode(image: Array, image_format: str) -> bytes:
+    """A "png" file's bytes, or a "jpg" file's at a quality that leaves tracking as it was."""
+    options = [cv2.IMWRITE_JPEG_QUALITY, 95] if image_format == "jpg" else []
+    return cv2.imencode(f".{image_format}", image, options)[1].tobytes()
+
+
+def _eight_bits(image: Array) -> Array:
+    if image.dtype == np.uint8:
+        return image
+    # Many drivers put 10 or 12 bits in the low end of 16, which would otherwise be all but black.
+    brightest = int(image.max())
+    bits = next(bits for bits in (8, 10, 12, 16) if brightest < 1 << bits)
+    return (image >> (bits - 8)).astype(np.uint8)

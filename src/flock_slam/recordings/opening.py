@@ -1,0 +1,124 @@
+"""A recording from its path: the format is told from what is there."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from math import isfinite
+from pathlib import Path
+
+import numpy as np
+
+from flock_slam.model.errors import RecordingError, SettingsError
+from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, Trajectory
+from flock_slam.recordings.bags import is_bag, read_bag, read_bag_truth
+from flock_slam.recordings.euroc import euroc_root, read_euroc, read_euroc_truth
+from flock_slam.recordings.recording import Recording
+from flock_slam.recordings.stamps import seconds_text
+from flock_slam.recordings.tum import read_poses, read_tum
+
+_MARGIN_NS = NS_PER_S  # IMU and truth kept around the images, more than any time offset
+_USUAL_OVERHANG_NS = NS_PER_S // 4  # two drivers never start and stop at the same instant
+_FORCE_RANGE_M_S2 = (0.5 * GRAVITY_M_S2, 3.0 * GRAVITY_M_S2)  # of any flight's median
+
+
+def open_recording(
+    path: Path,
+    calibration: Sequence[Path] = (),
+    start_s: float = 0.0,
+    duration_s: float | None = None,
+) -> Recording:
+    """The part of a EuRoC folder or a bag that begins `start_s` after its first image."""
+    if not (isfinite(start_s) and start_s >= 0):
+        raise SettingsError(f"--start is {start_s:g}; give seconds from 0 up")
+    if duration_s is not None and not (isfinite(duration_s) and duration_s > 0):
+        raise SettingsError(f"--duration is {duration_s:g}; give seconds above 0")
+    path = _existing(path)
+    if root := euroc_root(path):
+        whole = read_euroc(path, root, calibration)
+    elif is_bag(path):
+        whole = read_bag(path, calibration)
+    else:
+        raise RecordingError(
+            f"{path} is not a recording; give a EuRoC folder (it holds mav0, or cam0 and imu0), "
+            "a ROS 1 .bag file or a ROS 2 bag"
+        )
+    _check_gravity(whole)
+    recording = _covered_by_imu(_cut(whole, start_s, duration_s))
+    with closing(recording.frames()) as frames:
+        next(frames)  # images of the wrong size or encoding are refused now, not in mid-run
+    return recording
+
+
+def read_truth(path: Path, warnings: list[str]) -> Trajectory:
+    """True IMU poses from a TUM file, a EuRoC truth file or a recording."""
+    path = _existing(path)
+    if root := euroc_root(path):
+        truth = read_euroc_truth(root, warnings)
+    elif is_bag(path):
+        truth = read_bag_truth(path, warnings)
+    elif ".csv" in path.suffixes:
+        truth = read_poses(path, "wxyz", 1, warnings)
+    else:
+        truth = None if path.is_dir() else read_tum(path, warnings)
+    if truth is None:
+        raise RecordingError(f"{path} holds no truth; give a TUM file of the IMU's true poses")
+    return truth
+
+
+def _existing(path: Path) -> Path:
+    if not Path(path).exists():
+        raise RecordingError(f"{path}: no such file or folder")
+    return Path(path)
+
+
+def _check_gravity(recording: Recording) -> None:
+    force = float(np.median(np.linalg.norm(recording.imu.accel, axis=1)))
+    if not _FORCE_RANGE_M_S2[0] < force < _FORCE_RANGE_M_S2[1]:
+        raise RecordingError(
+            f"{recording.path}: the IMU's acceleration is typically {force:.2f}, not about "
+            f"{GRAVITY_M_S2}; it must be in m/s^2, not in g, and must include gravity"
+        )
+
+
+def _cut(recording: Recording, start_s: float, duration_s: float | None) -> Recording:
+    stamps_ns = recording.frame_stamps_ns
+    elapsed_s = np.round((stamps_ns - stamps_ns[0]) / NS_PER_S, 6)  # stamps jitter below 1 us
+    kept = stamps_ns[(elapsed_s >= start_s) & (elapsed_s < start_s + (duration_s or np.inf))]
+    if not len(kept):
+        raise SettingsError(
+            f"{recording.path} lasts {elapsed_s[-1]:.1f} s, and --start and --duration leave none "
+            "of its images"
+        )
+    return replace(recording, frame_stamps_ns=kept)
+
+
+def _covered_by_imu(recording: Recording) -> Recording:
+    """Images that the IMU spans, with the IMU and the truth around them."""
+    imu, truth, stamps_ns = recording.imu, recording.truth, recording.frame_stamps_ns
+    taken_ns = stamps_ns + round(recording.rig.cameras[0].time_offset_s * NS_PER_S)
+    outside_ns = np.maximum(imu.stamps_ns[0] - taken_ns, taken_ns - imu.stamps_ns[-1])
+    kept = stamps_ns[outside_ns <= 0]
+    if not len(kept):
+        camera, inertial = (
+            f"{seconds_text(int(each[0]))} to {seconds_text(int(each[-1]))} s"
+            for each in (stamps_ns, imu.stamps_ns)
+        )
+        raise RecordingError(
+            f"{recording.path}: the camera ({camera}) and the IMU ({inertial}) do not overlap in "
+            "time; stamp both by one clock"
+        )
+    if outside_ns.max() > _USUAL_OVERHANG_NS:
+        dropped = len(stamps_ns) - len(kept)
+        recording.warnings.append(f"{dropped} images dropped from before or after the IMU's data")
+    after_ns, until_ns = int(kept[0]) - _MARGIN_NS - 1, int(kept[-1]) + _MARGIN_NS
+    if truth is not None:
+        near = (truth.stamps_ns > after_ns) & (truth.stamps_ns <= until_ns)
+        truth = Trajectory(truth.stamps_ns[near], truth.poses[near]) if near.any() else None
+        if truth is None:
+            recording.warnings.append(
+                "the truth is left out: it is of another time than the images"
+            )
+    imu = imu.between(after_ns, until_ns)
+    if len(imu) < 2:
+        raise RecordingError(f"{recording.path} has no IMU samples during these images")
+    return replace(recording, imu=imu, frame_stamps_ns=kept, truth=truth)

@@ -1,0 +1,1 @@
+"""The runner that flies recordings through agents and a server, with no ROS."""

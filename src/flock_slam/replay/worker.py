@@ -1,0 +1,106 @@
+"""The optimiser in a child process, since GTSAM holds the GIL for as long as it works."""
+
+import json
+import os
+import pickle
+import subprocess
+import sys
+import time
+import traceback
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+from flock_slam.model.errors import FlockError
+from flock_slam.threads import ONE_THREAD
+
+# A plain child, not one of `multiprocessing`, which would run the caller's main script again.
+_START = (
+    "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
+    "from flock_slam.replay.worker import serve; serve(sys.argv[2])"
+)
+
+
+class WorkerError(FlockError):
+    """The child process ended before it answered."""
+
+
+class Worker:
+    """Runs `function`, named as "module:name", on one job at a time. Only `result` blocks."""
+
+    def __init__(self, function: str = "flock_slam.server.optimiser:solve") -> None:
+        self.cpu_s = 0.0  # spent in `function`, on the results collected so far
+        self._child = subprocess.Popen(
+            [sys.executable, "-c", _START, json.dumps(list(map(str, sys.path))), function],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={**os.environ, **ONE_THREAD},
+            start_new_session=True,  # Ctrl-C is for the parent, which may want one more job done
+        )
+        self._courier = ThreadPoolExecutor(1, "optimiser")
+        self._answer: Future[tuple[Any, str | None, float]] | None = None
+
+    def submit(self, job: Any) -> None:
+        if self._answer is not None:
+            raise RuntimeError("the result of the last job has not been collected")
+        self._answer = self._courier.submit(self._exchange, pickle.dumps(job))
+
+    def done(self) -> bool:
+        """Whether a job is out and `result` would return at once."""
+        return self._answer is not None and self._answer.done()
+
+    def result(self) -> Any:
+        """Wait for the answer to the job that is out."""
+        if self._answer is None:
+            raise RuntimeError("no job is out")
+        answer, self._answer = self._answer, None
+        value, failure, cpu_s = answer.result()
+        self.cpu_s += cpu_s
+        if failure is not None:
+            raise RuntimeError(f"the worker process failed:\n{failure}")
+        return value
+
+    def close(self) -> None:
+        """End the child, whatever it is doing."""
+        self._child.kill()
+        self._courier.shutdown()
+        with suppress(BrokenPipeError):
+            self._child.__exit__(None, None, None)
+        self._child.wait()
+
+    def __enter__(self) -> "Worker":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _exchange(self, job: bytes) -> tuple[Any, str | None, float]:
+        assert self._child.stdin and self._child.stdout
+        try:
+            self._child.stdin.write(job)
+            self._child.stdin.flush()
+            return pickle.load(self._child.stdout)
+        except (BrokenPipeError, EOFError, pickle.UnpicklingError):
+            raise WorkerError(
+                f"the optimiser process ended with status {self._child.wait()}; if that is -9, "
+                "the machine probably ran out of memory"
+            ) from None
+
+
+def serve(function: str) -> None:
+    """The child's loop. It ends when the parent's end of the pipe closes."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a library prints must not land among the answers
+    module, name = function.split(":")
+    work = getattr(import_module(module), name)
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), answers:
+        while True:
+            job = pickle.load(sys.stdin.buffer)
+            began_s = time.process_time()
+            try:
+                value, failure = work(job), None
+            except Exception:
+                value, failure = None, traceback.format_exc()
+            pickle.dump((value, failure, time.process_time() - began_s), answers)
+            answers.flush()

@@ -1,0 +1,1 @@
+"""Scores, the report page and the live view."""

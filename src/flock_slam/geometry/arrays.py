@@ -1,8 +1,9 @@
-"""The array type of the package, and the one way in which hot loops are compiled."""
+"""The array type of the package, look-up by id, and the one way in which hot loops are compiled."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -25,3 +26,11 @@ def fast_kernel(function: _Function) -> _Function:
         cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
     )
     return cast(_Function, compile_(function))
+
+
+def rows_in(increasing: Array, wanted: Array) -> Array:
+    """The index of each of `wanted` in `increasing`, or -1 where it is not there."""
+    if len(increasing) == 0:
+        return np.full(len(wanted), -1)
+    rows = np.minimum(np.searchsorted(increasing, wanted), len(increasing) - 1)
+    return np.where(increasing[rows] == wanted, rows, -1)

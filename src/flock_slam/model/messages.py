@@ -16,6 +16,7 @@ from flock_slam.model.wire import Message, array, scalar, text
 
 DESCRIPTOR_BYTES = 32
 LEVEL_SCALE = 1.3  # each level of the feature pyramid is this much smaller than the last
+MAX_LOCAL_POINTS = 700  # that an agent holds, whatever the size of the map
 PIXEL_STEPS = 65535  # pixels travel as fractions of the image's longer side
 
 

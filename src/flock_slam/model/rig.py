@@ -1,6 +1,6 @@
 """The sensors of one robot and how they are mounted."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
@@ -21,6 +21,17 @@ class ImuNoise:
     gyro_walk: float = 2e-5  # rad/s^2/sqrt(Hz)
     accel_density: float = 2e-3  # m/s^2/sqrt(Hz)
     accel_walk: float = 3e-3  # m/s^3/sqrt(Hz)
+
+    def in_flight(self) -> "ImuNoise":
+        """What the estimators assume.
+
+        Data sheets and bench calibrations leave out vibration, scale error and misalignment,
+        so each figure is raised to the least that a MEMS IMU on a flying frame achieves.
+        """
+        return ImuNoise(*map(max, astuple(self), astuple(_FLIGHT_FLOOR)))
+
+
+_FLIGHT_FLOOR = ImuNoise(gyro_density=5e-4, gyro_walk=2e-5, accel_density=8e-3, accel_walk=2e-3)
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.preintegration import imu_steps
 
 NS_PER_S = 1_000_000_000
 GRAVITY_M_S2 = 9.81  # along -z in every odometry and map frame
+
+
+def advancing(stamps_ns: Array, earlier_ns: Array) -> Array:
+    """Which stamps are later than all before them, and than the last of `earlier_ns`."""
+    floor = earlier_ns[-1] if len(earlier_ns) else np.iinfo(np.int64).min
+    return stamps_ns > np.maximum.accumulate(np.append(floor, stamps_ns))[:-1]
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,22 @@ class ImuSamples:
         """The samples with `after_ns < stamp <= until_ns`."""
         first, end = np.searchsorted(self.stamps_ns, (after_ns, until_ns), side="right")
         return self[first:end]
+
+    def steps(self, start_ns: int, end_ns: int) -> Array:
+        """The interval as rows for `geometry.preintegration`; it may run backwards in time.
+
+        There must be at least one sample.
+        """
+        if end_ns < start_ns:
+            return self.steps(end_ns, start_ns)[::-1] * (-1, 1, 1, 1, 1, 1, 1)
+        return imu_steps(self.stamps_ns, self.gyro, self.accel, start_ns, end_ns)
+
+    def extended(self, more: "ImuSamples") -> "ImuSamples":
+        """These samples, then those of `more` that are finite and later than all before them."""
+        finite = np.isfinite(more.gyro.sum(axis=1) + more.accel.sum(axis=1))
+        more = more if finite.all() else more[finite]
+        later = advancing(more.stamps_ns, self.stamps_ns)
+        return ImuSamples.join([self, more if later.all() else more[later]])
 
     @staticmethod
     def join(parts: Sequence["ImuSamples"]) -> "ImuSamples":

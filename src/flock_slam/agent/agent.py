@@ -1,0 +1,193 @@
+"""One robot's share of the work: images and IMU in, poses and link messages out."""
+
+import numpy as np
+
+from flock_slam.agent.external import ExternalOdometry
+from flock_slam.agent.keyframes import KeyframeMaker
+from flock_slam.agent.localiser import Localiser
+from flock_slam.agent.odometry import OdometrySource, odometry_at
+from flock_slam.agent.outbox import Outbox
+from flock_slam.agent.stillness import Stillness
+from flock_slam.agent.tracker import Tracker, Tracks
+from flock_slam.agent.vio import VisualInertialOdometry
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.preintegration import integrate
+from flock_slam.model.errors import CalibrationError, SettingsError
+from flock_slam.model.features import Features
+from flock_slam.model.messages import Feedback, Status, Uplink
+from flock_slam.model.results import AgentOutput, StageTimer, untimed
+from flock_slam.model.rig import Rig
+from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry, Trajectory
+from flock_slam.model.settings import AgentSettings
+
+_IMU_HISTORY_NS = 3 * NS_PER_S  # behind the newest frame; a start in motion needs two seconds
+_IMU_LEAD_NS = 5_000_000  # the time offset may grow by this much in one update
+_MAX_IMU_LAG_NS = NS_PER_S // 2  # a frame farther than this from the IMU's samples is skipped
+_HEARTBEAT_NS = NS_PER_S // 2
+
+
+class Agent:
+    """Has no clock, thread, file or ROS inside: a driver feeds it and carries its messages.
+
+    With `external_odometry`, poses come from `add_odometry` and not from the agent's own filter.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        rig: Rig,
+        settings: AgentSettings,
+        run_id: int = 0,
+        timer: StageTimer = untimed,
+        external_odometry: bool = False,
+    ) -> None:
+        self.name, self.run_id = name, run_id
+        self._mount, self._noise, self._timer = rig.cameras[0], rig.imu_noise.in_flight(), timer
+        self._imu = ImuSamples.join([])
+        self._tracker = Tracker(self._mount.camera, settings.corners)
+        self._stillness = Stillness()
+        self._source: OdometrySource = (
+            ExternalOdometry(rig) if external_odometry else VisualInertialOdometry(rig, settings)
+        )
+        self._keyframes = KeyframeMaker(name, run_id, rig, settings)
+        self._localiser = Localiser(self._mount.T_imu_cam)
+        self._outbox = Outbox()
+        self._frame: Frame | None = None
+        self._heartbeat_ns: int | None = None
+
+    def process(self, frame: Frame) -> AgentOutput | None:
+        """Advance to `frame` and report the pose, or None if there is none yet.
+
+        A frame that is not later than the last, or that the IMU does not cover, is skipped.
+        """
+        if not self._can_take(frame):
+            return None
+        with self._timer("tracking"):
+            tracks = self._tracker.track(frame.image, self._turn_until(frame.stamp_ns))
+            looks_still = self._stillness.looks_still(frame.stamp_ns, tracks)
+        self._frame = frame
+        with self._timer("filter"):
+            self._tracker.drop(self._source.update(self._imu, frame.stamp_ns, tracks, looks_still))
+            odometry = self._odometry_at(frame.stamp_ns)
+        self._forget_imu(frame.stamp_ns)
+        if odometry is None:
+            return None
+        if is_keyframe := self._keyframes.offer(frame.stamp_ns, self.tracks, self._source):
+            self._make_keyframe(frame, odometry)
+        place, at_rest = self._localiser, self._source.at_rest
+        return AgentOutput(
+            odometry, place.map_id, place.T_map_odom, place.T_map_origin, is_keyframe, at_rest
+        )
+
+    def add_imu(self, samples: ImuSamples) -> None:
+        """Take more samples. Those that are not finite, or not later than all before, are left out."""
+        self._imu = self._imu.extended(samples)
+
+    def add_odometry(self, poses: Trajectory) -> None:
+        """Take another system's `T_odom_imu`, up to the first at or past the next frame."""
+        if not isinstance(self._source, ExternalOdometry):
+            raise SettingsError(f"agent {self.name} runs its own filter; set external_odometry")
+        self._source.add(poses)
+
+    def imu_wanted_ns(self, frame_stamp_ns: int) -> int:
+        """How far the IMU should reach before the frame of that stamp is processed."""
+        return frame_stamp_ns + max(self._offset_ns, 0) + _IMU_LEAD_NS
+
+    def predict(self) -> Odometry | None:
+        """The odometry at the newest IMU sample."""
+        return self._odometry_at(int(self._imu.stamps_ns[-1])) if len(self._imu) else None
+
+    def receive(self, feedback: Feedback) -> None:
+        """Take the server's answer. One for another agent, or an earlier run, is ignored."""
+        if (feedback.agent, feedback.run_id) == (self.name, self.run_id):
+            self._outbox.acknowledge(feedback.acknowledged)
+            with self._timer("localiser"):
+                self._localiser.receive(feedback)
+
+    def outgoing(self, now_ns: int) -> list[Uplink]:
+        """What to send now, by any steady clock."""
+        messages: list[Uplink] = [*self._outbox.due(now_ns)]
+        if self._heartbeat_ns is None or not 0 <= now_ns - self._heartbeat_ns < _HEARTBEAT_NS:
+            self._heartbeat_ns = now_ns
+            messages.append(Status(self.name, self.run_id, self._localiser.wants_whole_feedback))
+        return messages
+
+    def finish(self) -> None:
+        """Make the last frame a keyframe, so that the server learns of every frame."""
+        if self._frame is not None and self._keyframes.has_unsent_frames:
+            odometry = self._odometry_at(self._frame.stamp_ns)
+            if odometry is not None:
+                self._make_keyframe(self._frame, odometry)
+
+    @property
+    def tracks(self) -> Tracks:
+        return self._tracker.tracks
+
+    @property
+    def local_points(self) -> Array:
+        """The points (N, 3) that the agent holds, in the map frame."""
+        return self._localiser.local_map.positions
+
+    @property
+    def keyframes(self) -> int:
+        return self._keyframes.count
+
+    @property
+    def unacknowledged(self) -> int:
+        return len(self._outbox)
+
+    @property
+    def matches_to_other_agents(self) -> int:
+        """How often a point that another agent mapped has been matched and used."""
+        return self._localiser.matches_to_other_agents
+
+    @property
+    def time_offset_s(self) -> float:
+        return self._source.time_offset_s
+
+    @property
+    def _offset_ns(self) -> int:
+        return round(self._source.time_offset_s * NS_PER_S)
+
+    def _can_take(self, frame: Frame) -> bool:
+        camera, stamps = self._mount.camera, self._imu.stamps_ns
+        if frame.image.shape != (camera.height, camera.width):
+            raise CalibrationError(
+                f"agent {self.name}: an image is {frame.image.shape[1]}x{frame.image.shape[0]} but "
+                f"the calibration is for {camera.width}x{camera.height}; calibrate at this resolution"
+            )
+        if len(stamps) == 0 or (self._frame is not None and frame.stamp_ns <= self._frame.stamp_ns):
+            return False
+        taken_ns = frame.stamp_ns + self._offset_ns
+        return bool(stamps[0] - _IMU_LEAD_NS <= taken_ns <= stamps[-1] + _MAX_IMU_LAG_NS)
+
+    def _turn_until(self, stamp_ns: int) -> Array:
+        """The camera's `R_now_before` since the last frame, by the gyro."""
+        if self._frame is None:
+            return np.eye(3)
+        motion, zero, R_imu_cam = self._source.motion, np.zeros(3), self._mount.T_imu_cam[:3, :3]
+        steps = self._imu.steps(self._frame.stamp_ns + self._offset_ns, stamp_ns + self._offset_ns)
+        turn = integrate(np.eye(3), zero, zero, steps, motion.bias if motion else np.zeros(6), 0.0)[
+            0
+        ]
+        return R_imu_cam.T @ turn.T @ R_imu_cam
+
+    def _odometry_at(self, stamp_ns: int) -> Odometry | None:
+        motion = self._source.motion
+        return odometry_at(motion, self._imu, stamp_ns, self._noise) if motion else None
+
+    def _make_keyframe(self, frame: Frame, odometry: Odometry) -> None:
+        source = self._source
+        with self._timer("keyframes"):
+            keyframe = self._keyframes.make(
+                frame, self.tracks, source, odometry.pose_covariance, self._imu
+            )
+        self._outbox.put(keyframe)
+        if len(self.local_points):
+            with self._timer("localiser"):
+                features, past = Features.of(keyframe), source.past_poses()
+                self._localiser.refine(frame.stamp_ns, features, keyframe.odom_from_imu, past)
+
+    def _forget_imu(self, stamp_ns: int) -> None:
+        oldest_ns = min(stamp_ns - _IMU_HISTORY_NS, self._keyframes.imu_sent_ns or stamp_ns)
+        self._imu = self._imu[max(int(np.searchsorted(self._imu.stamps_ns, oldest_ns)) - 1, 0) :]

@@ -1,0 +1,137 @@
+"""Chooses keyframes and packs them for the server."""
+
+from dataclasses import astuple
+
+import numpy as np
+
+from flock_slam.agent.describer import Describer
+from flock_slam.agent.odometry import OdometrySource
+from flock_slam.agent.tracker import Tracks
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.lie import angle_of, apply, inverse
+from flock_slam.model.messages import PIXEL_STEPS, Keyframe
+from flock_slam.model.rig import Rig
+from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples
+from flock_slam.model.settings import AgentSettings
+
+_MAX_GAP_S = 1.0
+_JITTER_S = 0.01  # of image stamps
+_BASELINE_M = 0.08
+_TURN_RAD = 0.15
+_CHANGED_SHARE = 0.75  # of the last keyframe's tracks are left: the view has changed
+_URGENT_SHARE = 0.45  # so few are left that waiting out the gap could break the chain
+_URGENT_GAP_SHARE = 0.5
+_POINT_MOVED_SHARE = 0.1  # of its distance: a map point is sent again
+
+
+class KeyframeMaker:
+    def __init__(self, name: str, run_id: int, rig: Rig, settings: AgentSettings) -> None:
+        self._name, self._run_id, self._rig = name, run_id, rig
+        self._gap_s = settings.keyframe_gap_s
+        self._describer = Describer(rig.cameras[0].camera, settings.orb_features)
+        self._last: Keyframe | None = None
+        self._sequences: dict[int, int] = {}  # by stamp, of keyframes that may yet be refined
+        self._sent_points: dict[int, Array] = {}  # by track id, in the odometry frame
+        self._frame_stamps_ns: list[int] = []
+        self._rested = False
+        self.imu_sent_ns: int | None = None
+
+    @property
+    def count(self) -> int:
+        return self._last.sequence + 1 if self._last else 0
+
+    @property
+    def has_unsent_frames(self) -> bool:
+        return bool(self._frame_stamps_ns)
+
+    def offer(self, stamp_ns: int, tracks: Tracks, source: OdometrySource) -> bool:
+        """Note a tracked frame, and say whether it should be a keyframe."""
+        self._frame_stamps_ns.append(stamp_ns)
+        self._rested &= source.at_rest
+        last, motion = self._last, source.motion
+        if last is None or motion is None:
+            return True
+        gap_s = (stamp_ns - last.stamp_ns) / NS_PER_S + _JITTER_S
+        if gap_s >= _MAX_GAP_S:
+            return True
+        if gap_s < _URGENT_GAP_SHARE * self._gap_s or self._rested:
+            return False
+        left = np.count_nonzero(tracks.rows_of(last.track_ids) >= 0)
+        if left < _URGENT_SHARE * len(last.track_ids):
+            return True
+        if gap_s < self._gap_s or stamp_ns not in source.past_poses():
+            return False
+        step = inverse(last.odom_from_imu) @ motion.T_odom_imu
+        moved = np.linalg.norm(step[:3, 3]) > _BASELINE_M or angle_of(step) > _TURN_RAD
+        return bool(moved or source.at_rest or left < _CHANGED_SHARE * len(last.track_ids))
+
+    def make(
+        self,
+        frame: Frame,
+        tracks: Tracks,
+        source: OdometrySource,
+        pose_covariance: Array,
+        imu: ImuSamples,
+    ) -> Keyframe:
+        """The keyframe for the frame last offered; `imu` must reach back to `imu_sent_ns`."""
+        motion, mount = source.motion, self._rig.cameras[0]
+        assert motion is not None
+        camera, T_odom_cam = mount.camera, motion.T_odom_imu @ mount.T_imu_cam
+        pixels, levels, descriptors = self._describer.describe(
+            frame.image, tracks.pixels, T_odom_cam[2, :3]
+        )
+        point_ids, points_cam = self._changed_points(*source.landmarks_cam(), T_odom_cam)
+        past = source.past_poses()
+        refined = {stamp: number for stamp, number in self._sequences.items() if stamp in past}
+        # Up to the first sample past the image: the same samples, however far ahead the IMU is.
+        first = np.searchsorted(
+            imu.stamps_ns, self.imu_sent_ns or motion.stamp_ns - NS_PER_S // 10, "right"
+        )
+        imu = imu[first : np.searchsorted(imu.stamps_ns, motion.stamp_ns) + 1]
+        keyframe = Keyframe(
+            agent=self._name,
+            run_id=self._run_id,
+            sequence=self.count,
+            stamp_ns=frame.stamp_ns,
+            time_offset_s=source.time_offset_s,
+            camera_model=camera.model,
+            image_size=np.array([camera.width, camera.height]),
+            intrinsics=np.array([camera.fx, camera.fy, camera.cx, camera.cy, *camera.distortion]),
+            imu_from_camera=mount.T_imu_cam,
+            imu_noise=np.array(astuple(self._rig.imu_noise)),
+            odom_from_imu=motion.T_odom_imu,
+            velocity=motion.v,
+            bias=motion.bias,
+            pose_covariance=pose_covariance,
+            at_rest=self._rested,
+            track_ids=tracks.ids,
+            pixel_steps=np.round(pixels * (PIXEL_STEPS / max(camera.width, camera.height))),
+            levels=levels,
+            descriptors=descriptors,
+            point_track_ids=point_ids,
+            point_positions=points_cam,
+            updated_sequences=np.array(list(refined.values())),
+            updated_odom_from_imu=np.array([past[stamp] for stamp in refined]),
+            imu_stamps_ns=imu.stamps_ns,
+            imu_gyro=imu.gyro,
+            imu_accel=imu.accel,
+            frame_stamps_ns=np.array(self._frame_stamps_ns),
+        )
+        self._sequences = refined | {frame.stamp_ns: keyframe.sequence}
+        self._last, self._rested, self._frame_stamps_ns = keyframe, source.at_rest, []
+        if len(imu):
+            self.imu_sent_ns = int(imu.stamps_ns[-1])
+        return keyframe
+
+    def _changed_points(
+        self, ids: Array, points_cam: Array, T_odom_cam: Array
+    ) -> tuple[Array, Array]:
+        """Those of the landmarks that the server has not heard of, or has wrong."""
+        points = apply(T_odom_cam, points_cam)
+        unsent = np.full(3, np.inf)
+        sent = np.array([self._sent_points.get(i, unsent) for i in ids.tolist()]).reshape(-1, 3)
+        moved = np.linalg.norm(points - sent, axis=1)
+        changed = moved > _POINT_MOVED_SHARE * np.linalg.norm(points_cam, axis=1)
+        sent[changed] = points[changed]
+        self._sent_points = dict(zip(ids.tolist(), sent, strict=True))
+        return ids[changed], points_cam[changed]

@@ -1,0 +1,99 @@
+"""Keeps `map <- odom` by matching the server's points. The filter never sees any of this."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from flock_slam.agent.local_map import LocalMap
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.matching import match_nearby
+from flock_slam.geometry.resection import MAX_ERROR, image_of, refine_pose, reprojection_errors
+from flock_slam.model.features import Features
+from flock_slam.model.messages import Feedback
+
+_WINDOW = 3  # views
+_AGE_PENALTY = 2.0  # each view counts this much less than the next: odometry drifts between them
+_SEARCH_RADIUS = 0.025  # in undistorted coordinates, about 11 pixels
+_PRIOR_SIGMAS = (0.01, 0.03)  # rad, m: how far the last estimate may be off
+_MIN_MATCHES = 20
+
+
+@dataclass
+class _View:
+    stamp_ns: int
+    T_odom_cam: Array
+    point_ids: Array
+    xy: Array
+    sigmas: Array
+
+
+class Localiser:
+    def __init__(self, T_imu_cam: Array) -> None:
+        self._T_imu_cam = T_imu_cam
+        self._views: deque[_View] = deque(maxlen=_WINDOW)
+        self._sequence: int | None = None  # of the last feedback that the local map reflects
+        self.local_map = LocalMap()
+        self.map_id: int | None = None
+        self.T_map_odom: Array = np.eye(4)
+        self.T_map_origin: Array = np.eye(4)
+        self.wants_whole_feedback = False
+        self.matches_to_other_agents = 0
+
+    def receive(self, feedback: Feedback) -> None:
+        follows = self._sequence is not None and feedback.sequence == self._sequence + 1
+        if not (follows or feedback.whole):
+            # A repeat does no harm. Anything else means changes to a local map that we lack.
+            self.wants_whole_feedback |= feedback.sequence != self._sequence
+            return
+        self._sequence, self.wants_whole_feedback = feedback.sequence, False
+        self.map_id, self.T_map_origin = feedback.map_id, feedback.map_from_origin
+        self.local_map.apply(feedback)
+        self.T_map_odom = feedback.map_from_odom
+        if self._views:
+            self.T_map_odom = self._fit(list(self._views))
+
+    def refine(
+        self, stamp_ns: int, features: Features, T_odom_imu: Array, past_poses: dict[int, Array]
+    ) -> None:
+        """Match the local map in a keyframe, and fit `T_map_odom` to the last few such views."""
+        for view in self._views:
+            if view.stamp_ns in past_poses:
+                view.T_odom_cam = past_poses[view.stamp_ns] @ self._T_imu_cam
+        local, T_odom_cam = self.local_map, T_odom_imu @ self._T_imu_cam
+        expected = image_of(self.T_map_odom @ T_odom_cam, local.positions)
+        radii = np.full(len(features.xy), _SEARCH_RADIUS)
+        rows = match_nearby(expected, local.words, features.xy, features.words, radii)
+        xy, sigmas, rows = features.xy[rows >= 0], features.sigmas[rows >= 0], rows[rows >= 0]
+        view = _View(stamp_ns, T_odom_cam, local.ids[rows], xy, sigmas)
+        T_map_odom = self._fit([*self._views, view][-_WINDOW:])
+        errors = reprojection_errors(T_map_odom @ T_odom_cam, local.positions[rows], xy, sigmas)
+        fits = errors < MAX_ERROR
+        if np.count_nonzero(fits) < _MIN_MATCHES:
+            self._views.clear()
+            return
+        self._views.append(
+            _View(stamp_ns, T_odom_cam, view.point_ids[fits], xy[fits], sigmas[fits])
+        )
+        self.T_map_odom = T_map_odom
+        self.matches_to_other_agents += int(np.count_nonzero(local.from_other_agent[rows[fits]]))
+
+    def _fit(self, views: list[_View]) -> Array:
+        """`T_map_odom` from the views' matches to points that are still held."""
+        ages = np.repeat(np.arange(len(views))[::-1], [len(view.xy) for view in views])
+        rows = self.local_map.rows_of(np.concatenate([view.point_ids for view in views]))
+        held = rows >= 0
+        if np.count_nonzero(held) < _MIN_MATCHES:
+            return self.T_map_odom
+        T_odom_cam = views[-1].T_odom_cam
+        T_view_cam = inverse(np.stack([view.T_odom_cam for view in views[::-1]])) @ T_odom_cam
+        T_map_cam = refine_pose(
+            self.T_map_odom @ T_odom_cam,
+            self.local_map.positions[rows[held]],
+            np.concatenate([view.xy for view in views])[held],
+            (np.concatenate([view.sigmas for view in views]) * _AGE_PENALTY**ages)[held],
+            _PRIOR_SIGMAS,
+            T_view_cam[ages[held]],
+        )
+        return T_map_cam @ inverse(T_odom_cam)

@@ -1,0 +1,34 @@
+"""Tells from the tracks whether the camera stands still."""
+
+from collections import deque
+
+import numpy as np
+
+from flock_slam.agent.tracker import Tracks
+
+STILL_SPAN_NS = 500_000_000
+_MAX_SHIFT_PX = 1.0  # a frame on the ground with its rotors turning shakes by less
+_MIN_TRACKS = 10
+_MOVING_SHARE = 0.25  # of the corners may move: someone walks by; more, and it may be parallax
+
+
+class Stillness:
+    def __init__(self) -> None:
+        self._recent: deque[tuple[int, Tracks]] = deque()
+
+    def looks_still(self, stamp_ns: int, tracks: Tracks) -> bool:
+        """Whether the corners have stayed put for the last half second."""
+        recent = self._recent
+        recent.append((stamp_ns, tracks))
+        while len(recent) > 1 and stamp_ns - recent[1][0] >= STILL_SPAN_NS:
+            recent.popleft()
+        if stamp_ns - recent[0][0] < STILL_SPAN_NS:
+            return False
+        return all(_stayed(recent[i][1], tracks) for i in (0, len(recent) // 2, -2))
+
+
+def _stayed(before: Tracks, now: Tracks) -> bool:
+    rows = before.rows_of(now.ids)
+    shifts = before.pixels[rows[rows >= 0]] - now.pixels[rows >= 0]
+    moved = np.count_nonzero(np.hypot(*shifts.T) > _MAX_SHIFT_PX)
+    return bool(len(shifts) >= _MIN_TRACKS and moved < _MOVING_SHARE * len(shifts))

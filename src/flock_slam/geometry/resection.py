@@ -1,0 +1,79 @@
+"""A camera's pose from known points."""
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array, kernel
+from flock_slam.geometry.lie import apply, exp_so3, inverse, log_so3, transform
+
+MAX_ERROR = 3.0  # standard deviations; a larger reprojection error marks a wrong match
+MIN_DEPTH_M = 0.1
+_ITERATIONS = 8
+
+
+def image_of(T_world_cam: Array, points: Array) -> Array:
+    """Undistorted coordinates (N, 2) of world points; infinite for those not in front."""
+    points_cam = apply(inverse(T_world_cam), points)
+    ahead = points_cam[:, 2:] > MIN_DEPTH_M
+    return np.divide(
+        points_cam[:, :2], points_cam[:, 2:], np.full((len(points), 2), np.inf), where=ahead
+    )
+
+
+def reprojection_errors(T_world_cam: Array, points: Array, xy: Array, sigmas: Array) -> Array:
+    """Errors (N,) in standard deviations."""
+    return np.hypot(*(image_of(T_world_cam, points) - xy).T) / sigmas
+
+
+def refine_pose(
+    T_world_cam: Array,
+    points: Array,
+    xy: Array,
+    sigmas: Array,
+    prior_sigmas: tuple[float, float],
+    T_view_cam: Array | None = None,
+) -> Array:
+    """The pose that best fits world `points` (N, 3) seen at `xy`, under a Cauchy loss.
+
+    The given pose is the start, and a prior of `prior_sigmas` (radians, metres). If the points
+    were seen from other views that are fixed to the camera, `T_view_cam` is (N, 4, 4).
+    """
+    if T_view_cam is None:
+        T_view_cam = np.eye(4)[None]
+    prior = np.repeat(prior_sigmas, 3) ** -2.0
+    points_cam = apply(inverse(T_world_cam), points)
+    xy, sigmas = xy.astype(np.float64), sigmas.astype(np.float64)
+    T_new_old = np.eye(4)
+    for iteration in range(_ITERATIONS):
+        width = max(8.0 * 0.5**iteration, 1.5)  # a wide loss first, so a poor start still pulls in
+        H, pull = _normal_equations(apply(T_new_old, points_cam), xy, sigmas, T_view_cam, width)
+        moved = np.concatenate([log_so3(T_new_old[:3, :3].copy()), T_new_old[:3, 3]])
+        step = np.linalg.solve(H + np.diag(prior), pull - prior * moved)
+        T_new_old = transform(exp_so3(step[:3]), step[3:]) @ T_new_old
+        if iteration > 2 and np.abs(step).max() < 1e-4:
+            break
+    return T_world_cam @ inverse(T_new_old)
+
+
+@kernel
+def _normal_equations(
+    points_cam: Array, xy: Array, sigmas: Array, T_view_cam: Array, width: float
+) -> tuple[Array, Array]:
+    H, pull, J, seen = np.zeros((6, 6)), np.zeros(6), np.empty(6), np.empty(3)
+    for i in range(len(xy)):
+        T, (X, Y, Z) = T_view_cam[min(i, len(T_view_cam) - 1)], points_cam[i]
+        for k in range(3):
+            seen[k] = T[k, 0] * X + T[k, 1] * Y + T[k, 2] * Z + T[k, 3]
+        if seen[2] < MIN_DEPTH_M:
+            continue
+        square = (xy[i, 0] - seen[0] / seen[2]) ** 2 + (xy[i, 1] - seen[1] / seen[2]) ** 2
+        weight = 1.0 / (sigmas[i] ** 2 + square / width**2)
+        for k in range(2):
+            u = seen[k] / seen[2]
+            for j in range(3):
+                J[3 + j] = (T[k, j] - u * T[2, j]) / seen[2]
+            J[0], J[1], J[2] = Y * J[5] - Z * J[4], Z * J[3] - X * J[5], X * J[4] - Y * J[3]
+            for a in range(6):
+                pull[a] += weight * J[a] * (xy[i, k] - u)
+                for b in range(6):
+                    H[a, b] += weight * J[a] * J[b]
+    return H, pull

@@ -1,0 +1,38 @@
+"""A keyframe's features, as agent and server both match them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.matching import words_of
+from flock_slam.model.messages import LEVEL_SCALE, Keyframe
+
+_TRACKED_SIGMA_PX = 0.5
+_DETECTED_SIGMA_PX = 0.7  # at full size; it grows with the level
+_NOWHERE = 1e3  # far outside any image
+
+
+@dataclass(frozen=True)
+class Features:
+    """Undistorted `xy` (N, 2), its standard deviation (N,), and descriptors as words (N, 4).
+
+    A feature that the lens model cannot place is put where it matches nothing.
+    """
+
+    xy: Array
+    sigmas: Array
+    words: Array
+
+    @staticmethod
+    def of(keyframe: Keyframe) -> "Features":
+        camera = keyframe.rig.cameras[0].camera
+        xy = camera.undistort(keyframe.pixels)
+        placed = np.isfinite(xy[:, 0])
+        xy[~placed] = 0.0
+        pixel_sigmas = _DETECTED_SIGMA_PX * LEVEL_SCALE ** keyframe.levels.astype(np.float64)
+        pixel_sigmas[: len(keyframe.track_ids)] = _TRACKED_SIGMA_PX
+        magnification = np.sqrt(np.abs(np.linalg.det(camera.pixel_jacobians(xy))))
+        sigmas = pixel_sigmas / magnification
+        xy[~placed] = _NOWHERE
+        return Features(xy, sigmas, words_of(keyframe.descriptors))

@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 
 from flock_slam import __version__
+from flock_slam.cli.evaluate import evaluate
+from flock_slam.cli.run import run
 from flock_slam.model.errors import FlockError
 from flock_slam.threads import pin_threads
 
@@ -16,6 +18,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+app.command("run")(run)
+app.command("eval")(evaluate)
 
 
 def _show_version(wanted: bool) -> None:

@@ -90,9 +90,9 @@ def decode_compressed(data: bytes | memoryview | Array) -> Array:
     return _eight_bits(image)
 
 
-def encode(image: Array, image_format: str) -> bytes:
-    """A "png" file's bytes, or a "jpg" file's at a quality that leaves tracking as it was."""
-    options = [cv2.IMWRITE_JPEG_QUALITY, 95] if image_format == "jpg" else []
+def encode(image: Array, image_format: str, jpeg_quality: int = 95) -> bytes:
+    """The bytes of a "png" or a "jpg" file."""
+    options = [cv2.IMWRITE_JPEG_QUALITY, jpeg_quality] if image_format == "jpg" else []
     return cv2.imencode(f".{image_format}", image, options)[1].tobytes()
 
 

@@ -60,7 +60,7 @@ def read_truth(path: Path, warnings: list[str]) -> Trajectory:
         truth = read_poses(path, "wxyz", 1, warnings)
     else:
         truth = None if path.is_dir() else read_tum(path, warnings)
-    if truth is None:
+    if not truth:
         raise RecordingError(f"{path} holds no truth; give a TUM file of the IMU's true poses")
     return truth
 

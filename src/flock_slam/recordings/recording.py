@@ -65,5 +65,5 @@ class Recording:
 
 def imu_of(stamps_ns: Array, gyro_accel: Array, source: str, warnings: list[str]) -> ImuSamples:
     """The sound samples among (N, 6) rates and forces, in order of time."""
-    kept = increasing(stamps_ns, np.isfinite(gyro_accel).all(axis=1), source, warnings)
+    kept = increasing(stamps_ns, np.isfinite(gyro_accel.sum(axis=1)), source, warnings)
     return ImuSamples(stamps_ns[kept], gyro_accel[kept, :3], gyro_accel[kept, 3:])

@@ -10,6 +10,7 @@ from flock_slam.model.errors import RecordingError
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.stamps import increasing, seconds_text
 from flock_slam.recordings.table import read_table
+from flock_slam.recordings.text import read_text
 
 TUM_HEADER = "# timestamp tx ty tz qx qy qz qw\n"
 _POSITION_TITLES = [rf"^(t|p|p_\w+|.*position)?[_.]?{axis}\b" for axis in "xyz"]
@@ -19,6 +20,8 @@ _UNIT_TOLERANCE = 0.02  # a quaternion written with two decimals is still this c
 
 def read_tum(path: Path, warnings: list[str] | None = None) -> Trajectory:
     """Rows of `stamp x y z qx qy qz qw`. What had to be dropped is added to `warnings`."""
+    if read_text(Path(path), RecordingError) == TUM_HEADER:  # of an agent that never started
+        return Trajectory(np.empty(0, np.int64), np.empty((0, 4, 4)))
     return read_poses(Path(path), "xyzw", NS_PER_S, [] if warnings is None else warnings)
 
 

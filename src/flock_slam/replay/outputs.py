@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,14 @@ def check_name(name: str) -> None:
         )
     if name.casefold() in _RESERVED:
         raise SettingsError(f"{name!r} cannot name an agent: the result folder uses that name")
+
+
+def check_names(names: Sequence[str]) -> None:
+    """As `check_name`, and no two may be alike, even in a file system that ignores case."""
+    for index, name in enumerate(names):
+        check_name(name)
+        if name.casefold() in (other.casefold() for other in names[:index]):
+            raise SettingsError(f"two agents are named {name}; give each a name of its own")
 
 
 class PoseLog:

@@ -1,0 +1,53 @@
+"""Arguments of the form [NAME=]PATH."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from flock_slam.model.errors import SettingsError
+
+
+def split_name(argument: str) -> tuple[str | None, Path]:
+    """The name, if one is given, and the path. A path may itself contain `=`."""
+    name, equals, rest = argument.partition("=")
+    path = os.path.expanduser(rest)  # a shell leaves the ~ in NAME=~/file alone
+    if not equals or os.path.exists(argument) or (os.sep in name and not os.path.exists(path)):
+        name_given, path = None, argument
+    else:
+        name_given = name
+    if not path:
+        raise SettingsError(f"{argument!r} names no file; give PATH or NAME=PATH")
+    return name_given, Path(path)
+
+
+def by_agent(
+    option: str, arguments: Sequence[str], agents: Sequence[str]
+) -> tuple[dict[str, list[Path]], list[Path]]:
+    """The paths given for each of `agents`, and those given with no name."""
+    named: dict[str, list[Path]] = {name: [] for name in agents}
+    unnamed: list[Path] = []
+    for argument in arguments:
+        name, path = split_name(argument)
+        if name is not None and name not in named:
+            raise SettingsError(
+                f"{option} {argument}: there is no agent {name!r}; the agents are "
+                + ", ".join(agents)
+            )
+        (unnamed if name is None else named[name]).append(path)
+    return named, unnamed
+
+
+def one_each(option: str, arguments: Sequence[str], agents: Sequence[str]) -> dict[str, Path]:
+    """At most one path for each agent. Paths with no name go, in order, to all that are left."""
+    named, unnamed = by_agent(option, arguments, agents)
+    for name, paths in named.items():
+        if len(paths) > 1:
+            raise SettingsError(f"{option} is given {len(paths)} times for {name}; give it once")
+    left = [name for name in agents if not named[name]]
+    if unnamed and len(unnamed) != len(left):
+        raise SettingsError(
+            f"{option} {unnamed[0]}: say whose it is, as in {option} {agents[0]}={unnamed[0]}, "
+            "or give one for each agent, in order"
+        )
+    chosen = {name: paths[0] for name, paths in named.items() if paths}
+    return chosen | dict(zip(left, unnamed, strict=False))

@@ -1,0 +1,119 @@
+"""`flock-slam run`."""
+
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flock_slam.cli.named import by_agent, one_each, split_name
+
+if TYPE_CHECKING:
+    from flock_slam.model.settings import Settings
+    from flock_slam.replay.run import Flight, Outcome
+
+View = Annotated[
+    bool, typer.Option("--view", help="Stream cameras, tracks and the map to a Rerun window.")
+]
+ViewFile = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE.rrd", help="Save that stream, to open later with `rerun FILE.rrd`."),
+]
+
+
+def run(
+    recordings: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="[NAME=]RECORDING...",
+            help="A EuRoC folder, a ROS 1 bag or a ROS 2 bag for each agent. Names default to "
+            "agent0, agent1, ...",
+        ),
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result.")],
+    calibration: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]FILE",
+            help="A Kalibr camera chain or IMU file, for one agent or for all. Repeatable.",
+        ),
+    ] = None,
+    start: Annotated[
+        float, typer.Option(metavar="S", help="Skip this many seconds of each recording.")
+    ] = 0.0,
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Play only this many seconds of each.")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A YAML file of settings.")
+    ] = None,
+    no_server: Annotated[
+        bool, typer.Option("--no-server", help="Fly as if the link were down: odometry alone.")
+    ] = False,
+    odometry: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]FILE.tum",
+            help="Another system's IMU poses, to use as that agent's front end. Repeatable.",
+        ),
+    ] = None,
+    view: View = False,
+    view_file: ViewFile = None,
+) -> None:
+    """Fly recordings together as a team, and build their shared map.
+
+    \b
+    Examples:
+      flock-slam run MH_01_easy MH_03_medium --out out/hall
+      flock-slam run red=a.bag blue=b.bag --out out/field \\
+          --calibration red=red.yaml --calibration blue=blue.yaml --calibration imu.yaml
+      flock-slam run MH_01_easy --start 40 --duration 30 --no-server --out out/odometry
+    """
+    from flock_slam.recordings.config import read_settings
+    from flock_slam.recordings.opening import open_recording
+    from flock_slam.recordings.tum import read_tum
+    from flock_slam.replay.outputs import check_names
+    from flock_slam.replay.run import Flight
+
+    given = [split_name(argument) for argument in recordings]
+    names = [f"agent{index}" if name is None else name for index, (name, _) in enumerate(given)]
+    check_names(names)
+    own_files, shared_files = by_agent("--calibration", calibration or [], names)
+    odometry_files = one_each("--odometry", odometry or [], names)
+    settings = read_settings(config)
+    flights = []
+    for name, (_, path) in zip(names, given, strict=True):
+        recording = open_recording(path, own_files[name] + shared_files, start, duration)
+        file = odometry_files.get(name)
+        poses = None if file is None else read_tum(file, recording.warnings)
+        flights.append(Flight(name, recording, poses))
+    run_and_show(flights, out, settings, not no_server, view, view_file)
+
+
+def run_and_show(
+    flights: Sequence["Flight"],
+    out: Path,
+    settings: "Settings",
+    use_server: bool = True,
+    view: bool = False,
+    view_file: Path | None = None,
+) -> "Outcome":
+    """`run_team` with a progress bar, then its warnings, closing table and report's path."""
+    from flock_slam.cli.terminal import progress_bar, show_outcome
+    from flock_slam.replay.run import run_team
+    from flock_slam.report.live import LiveView
+
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that we tidy up
+    with ExitStack() as stack:
+        live = None
+        if view or view_file:
+            names = [flight.name for flight in flights]
+            live = stack.enter_context(closing(LiveView(names, view, view_file)))
+        frames = sum(len(flight.recording.frame_stamps_ns) for flight in flights)
+        progress = stack.enter_context(progress_bar(frames))
+        outcome = run_team(flights, out, settings, use_server, live, progress)
+    show_outcome(outcome)
+    return outcome

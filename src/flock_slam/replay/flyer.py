@@ -1,0 +1,146 @@
+"""One agent flying its recording, with its end of the link and its meters."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from flock_slam.agent.agent import Agent
+from flock_slam.geometry.arrays import Array
+from flock_slam.model.messages import Feedback
+from flock_slam.model.results import AgentOutput
+from flock_slam.model.samples import NS_PER_S, Frame, Trajectory
+from flock_slam.model.settings import AgentSettings
+from flock_slam.model.wire import decode, encode
+from flock_slam.recordings.recording import Recording
+from flock_slam.replay.outputs import PoseLog
+from flock_slam.replay.stopwatch import Stopwatch
+from flock_slam.report.records import CameraView, FlightRecord
+
+_TRAIL_FRAMES = 8  # how far back the report's picture traces each track
+
+
+@dataclass(frozen=True)
+class Flight:
+    """An agent's name and its recording. `odometry` is another system's, to replace ours."""
+
+    name: str
+    recording: Recording
+    odometry: Trajectory | None = None
+
+
+class Flyer:
+    """Its clock, `now_ns`, reads 0 at the recording's first image."""
+
+    def __init__(self, flight: Flight, settings: AgentSettings) -> None:
+        self.name, self.flight = flight.name, flight
+        self.watch = Stopwatch()
+        self.poses = PoseLog()
+        self.frames = 0
+        self.frames_lost = 0  # with no pose, after the first that had one
+        self._keyframe_indices: list[int] = []
+        recording = flight.recording
+        external = flight.odometry is not None
+        self.agent = Agent(
+            self.name, recording.rig, settings, timer=self.watch, external_odometry=external
+        )
+        self.first_stamp_ns = int(recording.frame_stamps_ns[0])
+        self._duration_ns = int(recording.frame_stamps_ns[-1]) - self.first_stamp_ns
+        self._images = recording.frames()
+        self._imu_given = self._odometry_given = 0
+        self._bytes_up: Counter[int] = Counter()  # by second
+        self._bytes_down: Counter[int] = Counter()
+        self._trail: list[tuple[Array, Array]] = []
+        self._view: CameraView | None = None
+        self._next = self._read()
+
+    @property
+    def next_ns(self) -> int | None:
+        """When the next image is due; None once the recording has ended."""
+        return None if self._next is None else self._next.stamp_ns - self.first_stamp_ns
+
+    def step(self) -> tuple[Frame, AgentOutput | None]:
+        """Give the agent its next image, with the samples that it needs for it."""
+        frame = self._next
+        assert frame is not None
+        with self.watch("other"):
+            self._feed(frame.stamp_ns)
+            output = self.agent.process(frame)
+        self.frames += 1
+        if output is not None:
+            if output.is_keyframe:
+                self._keyframe_indices.append(len(self.poses))
+            self.poses.add(frame.stamp_ns, output)
+            self._keep_view(frame)
+        elif self.poses:
+            self.frames_lost += 1
+        self._next = self._read()
+        if self._next is None:
+            with self.watch("other"):
+                self.agent.finish()
+        return frame, output
+
+    def send(self, now_ns: int) -> list[bytes]:
+        with self.watch("link"):
+            packets = [encode(message) for message in self.agent.outgoing(now_ns)]
+        self._bytes_up[now_ns // NS_PER_S] += sum(map(len, packets))
+        return packets
+
+    def receive(self, packet: bytes, now_ns: int) -> None:
+        self._bytes_down[now_ns // NS_PER_S] += len(packet)
+        with self.watch("link"):
+            self.agent.receive(decode(packet, Feedback))
+
+    def close(self) -> None:
+        self._images.close()
+
+    def keyframes(self) -> Trajectory:
+        """The odometry at each keyframe, the one that ended the flight included."""
+        odometry = self.poses.odometry()
+        chosen = [*self._keyframe_indices, len(odometry) - 1][: self.agent.keyframes]
+        return Trajectory(odometry.stamps_ns[chosen], odometry.poses[chosen])
+
+    def record(self) -> FlightRecord:
+        seconds = range(1 + max((*self._bytes_up, *self._bytes_down), default=-1))
+        return FlightRecord(
+            name=self.name,
+            source=str(self.flight.recording.path),
+            first_stamp_ns=self.first_stamp_ns,
+            duration_s=self._duration_ns / NS_PER_S,
+            frames=self.frames,
+            stage_s=dict(self.watch.seconds),
+            bytes_up=[self._bytes_up[second] for second in seconds],
+            bytes_down=[self._bytes_down[second] for second in seconds],
+            view=self._view,
+        )
+
+    def _read(self) -> Frame | None:
+        with self.watch("decoding"):
+            return next(self._images, None)
+
+    def _feed(self, stamp_ns: int) -> None:
+        """Everything up to the first sample at or past the image, and nothing later."""
+        imu, odometry = self.flight.recording.imu, self.flight.odometry
+        wanted_ns = self.agent.imu_wanted_ns(stamp_ns)
+        end = min(int(np.searchsorted(imu.stamps_ns, wanted_ns)) + 1, len(imu))
+        if end > self._imu_given:
+            self.agent.add_imu(imu[self._imu_given : end])
+            self._imu_given = end
+        if odometry is not None:
+            until_ns = max(stamp_ns, wanted_ns)
+            end = min(int(np.searchsorted(odometry.stamps_ns, until_ns)) + 1, len(odometry))
+            if end > self._odometry_given:
+                new = slice(self._odometry_given, end)
+                self.agent.add_odometry(Trajectory(odometry.stamps_ns[new], odometry.poses[new]))
+                self._odometry_given = end
+
+    def _keep_view(self, frame: Frame) -> None:
+        """Hold on to the first tracked image past the middle of the flight, or else the last."""
+        time_ns = frame.stamp_ns - self.first_stamp_ns
+        if self._view is None or 2 * self._view.time_s * NS_PER_S < self._duration_ns:
+            tracks = self.agent.tracks
+            now = tracks.ids.copy(), tracks.pixels.copy()
+            self._trail = [*self._trail[-_TRAIL_FRAMES:], now]
+            self._view = CameraView(
+                time_ns / NS_PER_S, frame.image, tracks.ages.copy(), self._trail
+            )

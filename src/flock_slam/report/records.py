@@ -1,0 +1,46 @@
+"""What a run measured about itself, for the report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.model.results import MapResult
+from flock_slam.model.settings import Settings
+from flock_slam.report.scores import Scores
+
+
+@dataclass(frozen=True)
+class CameraView:
+    """An image with its tracks' ages. `trail` has the ids and pixels of each frame up to it."""
+
+    time_s: float
+    image: Array
+    ages: Array
+    trail: list[tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class FlightRecord:
+    """One agent's CPU by stage, and its bytes in each second of the run."""
+
+    name: str
+    source: str
+    first_stamp_ns: int
+    duration_s: float
+    frames: int
+    stage_s: dict[str, float]
+    bytes_up: list[int]
+    bytes_down: list[int]
+    view: CameraView | None
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """A whole run. `server_stage_s` is None if there was no server."""
+
+    summary: dict[str, Any]
+    flights: list[FlightRecord]
+    result: MapResult
+    scores: Scores
+    server_stage_s: dict[str, float] | None
+    settings: Settings

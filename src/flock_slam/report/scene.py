@@ -1,0 +1,66 @@
+"""What `assets/map.js` draws, as JSON. Positions are flat lists of x, y, z."""
+
+from pathlib import Path
+from typing import Any
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.lie import apply, inverse
+from flock_slam.model.results import Junction
+from flock_slam.recordings.tum import read_tum
+from flock_slam.report.layout import trajectory_file
+from flock_slam.report.palette import colour
+from flock_slam.report.records import RunRecord
+
+_MOST_POINTS = 40_000  # a canvas still turns smoothly
+_MOST_VERTICES = 4_000
+
+
+def scene_of(folder: Path, run: RunRecord) -> list[dict[str, Any]]:
+    """An entry for each map, the one with the most agents first."""
+    result = run.result
+    maps: list[dict[str, Any]] = [
+        {
+            "id": map_id,
+            "points": _flat(result.points[result.point_map_ids == map_id], _MOST_POINTS),
+            "agents": [
+                _agent(folder, run, index, map_id)
+                for index, flight in enumerate(run.flights)
+                if run.summary["agents"][flight.name]["map"] == map_id
+            ],
+            "loops": [_ends(each) for each in result.loops if each.map_id == map_id],
+            "merges": [_ends(each) for each in result.merges if each.map_id == map_id],
+        }
+        for map_id in result.map_ids
+    ]
+    return sorted((each for each in maps if each["agents"]), key=lambda m: -len(m["agents"]))
+
+
+def _agent(folder: Path, run: RunRecord, index: int, map_id: int) -> dict[str, Any]:
+    name = run.flights[index].name
+    final, live = (read_tum(trajectory_file(folder, name, kind)) for kind in ("final", "live"))
+    own = [each for each in run.result.trajectories if (each.agent, each.map_id) == (name, map_id)]
+    entry = {
+        "name": name,
+        "colour": colour(index),
+        "final": _flat(final.positions),
+        "live": _flat(live.positions),
+        "keyframes": [value for each in own for value in _flat(each.keyframes.positions)],
+        "truth": [],
+    }
+    # The truth is laid over the map by the very alignment that gave the score.
+    score = next((t for t in run.scores.teams if name in t.agents), run.scores.agents[name])
+    if "final" in score.estimates:
+        truth = read_tum(trajectory_file(folder, name, "truth"))
+        flown = (truth.stamps_ns >= final.stamps_ns[0]) & (truth.stamps_ns <= final.stamps_ns[-1])
+        T_map_truth = inverse(score.estimates["final"].T_truth_estimate)
+        entry["truth"] = _flat(apply(T_map_truth, truth.positions[flown]))
+    return entry
+
+
+def _ends(junction: Junction) -> list[float]:
+    return _flat(junction.position[None]) + _flat(junction.other_position[None])
+
+
+def _flat(positions: Array, most: int = _MOST_VERTICES) -> list[float]:
+    thinned = positions[:: 1 + len(positions) // most]
+    return thinned.astype(float).round(3).ravel().tolist()

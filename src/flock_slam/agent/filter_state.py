@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dpotrf
 from flock_slam.agent.reprojection import transfer
 from flock_slam.geometry.arrays import Array, fast_kernel, kernel
 from flock_slam.geometry.lie import exp_so3, hat, mat_mat, mat_vec, right_jacobian, transform
-from flock_slam.geometry.preintegration import advance
+from flock_slam.geometry.preintegration import propagate
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import GRAVITY_M_S2
 
@@ -42,10 +42,7 @@ class Motion:
     def carried(self, steps: Array, to_ns: int, noise: ImuNoise) -> tuple["Motion", Array]:
         """The state after the IMU's `steps`, and the error's transition matrix (15, 15)."""
         R, v, p = self.R.copy(), self.v.copy(), self.p.copy()
-        densities = np.array(
-            [noise.gyro_density, noise.accel_density, noise.gyro_walk, noise.accel_walk]
-        )
-        transition, added = _propagate(R, v, p, self.bias, steps, densities**2)
+        transition, added = propagate(R, v, p, self.bias, steps, noise.densities, GRAVITY_M_S2)
         covariance = transition @ self.covariance @ transition.T + added
         return Motion(to_ns, R, v, p, self.bias.copy(), covariance), transition
 
@@ -155,37 +152,6 @@ class FilterState:
         cross[:, target] = 0.5 * (own + own.T)
         self.P[target] = cross
         self.P[:, target] = cross.T
-
-
-@kernel
-def _propagate(
-    R: Array, v: Array, p: Array, bias: Array, steps: Array, variances: Array
-) -> tuple[Array, Array]:
-    """Advance in place; return the transition and the noise that it adds."""
-    transition, added, F = np.eye(15), np.zeros((15, 15)), np.eye(15)
-    gravity = hat(np.array([0.0, 0.0, -GRAVITY_M_S2]))
-    for step in steps:
-        dt, v_before, p_before = step[0], v.copy(), p.copy()
-        halfway = advance(R, v, p, step, bias, GRAVITY_M_S2)
-        by_velocity = mat_mat(hat(0.5 * (v + v_before)), halfway)
-        by_position = mat_mat(hat(0.5 * (p + p_before)), halfway)
-        by_gravity = mat_mat(gravity, halfway)
-        for i in range(3):
-            F[6 + i, 3 + i] = dt
-            for j in range(3):
-                F[3 + i, j], F[6 + i, j] = gravity[i, j] * dt, 0.5 * gravity[i, j] * dt * dt
-                F[i, 9 + j] = F[3 + i, 12 + j] = -halfway[i, j] * dt
-                F[3 + i, 9 + j] = -(by_velocity[i, j] + 0.5 * dt * by_gravity[i, j]) * dt
-                F[6 + i, 9 + j] = -(by_position[i, j] + 0.5 * dt * by_velocity[i, j]) * dt
-                F[6 + i, 12 + j] = -0.5 * halfway[i, j] * dt * dt
-        transition = F @ transition
-        added = F @ added @ F.T
-        for k in range(6):  # white noise enters as a bias does, for the length of one step
-            for i in range(9):
-                for j in range(9):
-                    added[i, j] += F[i, 9 + k] * F[j, 9 + k] * variances[k // 3] / dt
-            added[9 + k, 9 + k] += variances[2 + k // 3] * dt
-    return transition, 0.5 * (added + added.T)
 
 
 @kernel

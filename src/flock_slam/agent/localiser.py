@@ -7,7 +7,7 @@ import numpy as np
 
 from flock_slam.agent.local_map import LocalMap
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.lie import inverse, tidied
 from flock_slam.geometry.matching import match_nearby
 from flock_slam.geometry.resection import MAX_ERROR, image_of, refine_pose, reprojection_errors
 from flock_slam.model.features import Features
@@ -96,4 +96,4 @@ class Localiser:
             _PRIOR_SIGMAS,
             T_view_cam[ages[held]],
         )
-        return T_map_cam @ inverse(T_odom_cam)
+        return tidied(T_map_cam @ inverse(T_odom_cam))

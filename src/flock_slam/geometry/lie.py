@@ -148,3 +148,12 @@ def nearest_rotation(matrix: Array) -> Array:
     """The rotation closest to a (3, 3) matrix."""
     u, _, vt = np.linalg.svd(matrix)
     return u @ np.diag([1.0, 1.0, np.linalg.det(u @ vt)]) @ vt
+
+
+def tidied(T: Array) -> Array:
+    """Transforms (..., 4, 4) with rounding taken out of their rotations.
+
+    `inverse` transposes, so a chain that feeds a pose back into itself would otherwise blow up.
+    """
+    R = T[..., :3, :3]
+    return transform(1.5 * R - 0.5 * R @ np.swapaxes(R, -1, -2) @ R, T[..., :3, 3])

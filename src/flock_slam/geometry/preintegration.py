@@ -3,15 +3,18 @@
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, kernel
-from flock_slam.geometry.lie import exp_so3, mat_mat, mat_vec
+from flock_slam.geometry.lie import exp_so3, hat, mat_mat, mat_vec
 
 
 @kernel
 def imu_steps(stamps_ns: Array, gyro: Array, accel: Array, start_ns: int, end_ns: int) -> Array:
     """The interval cut at each sample: rows of seconds, then gyro and accel at the step's middle.
 
-    Outside the samples, the nearest one is held.
+    Outside the samples, the nearest one is held. Back in time, the seconds are negative.
     """
+    backwards = end_ns < start_ns
+    if backwards:
+        start_ns, end_ns = end_ns, start_ns
     first = np.searchsorted(stamps_ns, start_ns, side="right")
     end = np.searchsorted(stamps_ns, end_ns, side="left")
     steps = np.empty((max(end - first, 0) + 1 if end_ns > start_ns else 0, 7))
@@ -24,11 +27,11 @@ def imu_steps(stamps_ns: Array, gyro: Array, accel: Array, start_ns: int, end_ns
         if b > a:
             middle = 0.5 * ((from_ns - stamps_ns[a]) + (to_ns - stamps_ns[a]))
             share = middle / (stamps_ns[b] - stamps_ns[a])
-        steps[row, 0] = (to_ns - from_ns) * 1e-9
+        steps[row, 0] = (to_ns - from_ns) * (-1e-9 if backwards else 1e-9)
         for axis in range(3):
             steps[row, 1 + axis] = gyro[a, axis] + share * (gyro[b, axis] - gyro[a, axis])
             steps[row, 4 + axis] = accel[a, axis] + share * (accel[b, axis] - accel[a, axis])
-    return steps
+    return steps[::-1].copy() if backwards else steps
 
 
 @kernel
@@ -52,12 +55,63 @@ def advance(R: Array, v: Array, p: Array, step: Array, bias: Array, gravity: flo
 def integrate(
     R: Array, v: Array, p: Array, steps: Array, bias: Array, gravity: float
 ) -> tuple[Array, Array, Array]:
-    """Rotation, velocity and position after `steps`, with `gravity` along -z.
-
-    From rest at the identity with no gravity, this is the preintegrated measurement of Forster
-    et al., On-Manifold Preintegration for Real-Time Visual-Inertial Odometry (2017).
-    """
+    """Rotation, velocity and position after `steps`, with `gravity` along -z."""
     R, v, p = R.copy(), v.copy(), p.copy()
     for step in steps:
         advance(R, v, p, step, bias, gravity)
     return R, v, p
+
+
+@kernel
+def propagate(
+    R: Array, v: Array, p: Array, bias: Array, steps: Array, densities: Array, gravity: float
+) -> tuple[Array, Array]:
+    """Advance in place; return the error's transition (15, 15) and the noise that it gains.
+
+    The error is right-invariant: rotation, velocity, position, then the biases. `densities` are
+    those of gyro and accelerometer noise, then of their biases' walks.
+    """
+    transition, added, F = np.eye(15), np.zeros((15, 15)), np.eye(15)
+    pull, variances = hat(np.array([0.0, 0.0, -gravity])), densities**2
+    for step in steps:
+        dt, v_before, p_before = step[0], v.copy(), p.copy()
+        halfway = advance(R, v, p, step, bias, gravity)
+        by_velocity = mat_mat(hat(0.5 * (v + v_before)), halfway)
+        by_position = mat_mat(hat(0.5 * (p + p_before)), halfway)
+        by_gravity = mat_mat(pull, halfway)
+        for i in range(3):
+            F[6 + i, 3 + i] = dt
+            for j in range(3):
+                F[3 + i, j], F[6 + i, j] = pull[i, j] * dt, 0.5 * pull[i, j] * dt * dt
+                F[i, 9 + j] = F[3 + i, 12 + j] = -halfway[i, j] * dt
+                F[3 + i, 9 + j] = -(by_velocity[i, j] + 0.5 * dt * by_gravity[i, j]) * dt
+                F[6 + i, 9 + j] = -(by_position[i, j] + 0.5 * dt * by_velocity[i, j]) * dt
+                F[6 + i, 12 + j] = -0.5 * halfway[i, j] * dt * dt
+        transition = F @ transition
+        added = F @ added @ F.T
+        for k in range(6):  # white noise enters as a bias does, for the length of one step
+            for i in range(9):
+                for j in range(9):
+                    added[i, j] += F[i, 9 + k] * F[j, 9 + k] * variances[k // 3] / dt
+            added[9 + k, 9 + k] += variances[2 + k // 3] * dt
+    return transition, 0.5 * (added + added.T)
+
+
+@kernel
+def preintegrate(
+    steps: Array, bias: Array, densities: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The change in rotation, velocity and position over `steps`, leaving out gravity.
+
+    Then their derivative by the bias (9, 6) and their covariance (9, 9). Rotation error is on the
+    left, in the first frame; the other two are additive. This is the measurement of Forster et
+    al., On-Manifold Preintegration for Real-Time Visual-Inertial Odometry (2017).
+    """
+    R, v, p = np.eye(3), np.zeros(3), np.zeros(3)
+    transition, added = propagate(R, v, p, bias, steps, densities * np.array([1, 1, 0, 0]), 0.0)
+    additive, by_velocity, by_position = np.eye(9), hat(v), hat(p)
+    for i in range(3):
+        for j in range(3):
+            additive[3 + i, j], additive[6 + i, j] = -by_velocity[i, j], -by_position[i, j]
+    covariance = additive @ added[:9, :9].copy() @ additive.T
+    return R, v, p, additive @ transition[:9, 9:].copy(), covariance

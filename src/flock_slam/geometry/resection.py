@@ -77,3 +77,53 @@ def _normal_equations(
                 for b in range(6):
                     H[a, b] += weight * J[a] * J[b]
     return H, pull
+
+
+@kernel
+def upright_consensus(
+    points: Array, rays: Array, pairs: Array, tolerance_rad: float
+) -> tuple[float, Array, int]:
+    """RANSAC for a camera that knows which way is up: its yaw, its centre, and how many agree.
+
+    `rays` (N, 3) are unit vectors towards `points`, in a level frame of unknown heading. Each of
+    `pairs` (M, 2) is one trial: two rays fix their ranges through the points' difference in height
+    and their distance apart.
+    """
+    best_yaw, best_centre, most, limit = 0.0, np.zeros(3), 0, np.cos(tolerance_rad)
+    for trial in range(len(pairs)):
+        i, j = pairs[trial]
+        if abs(rays[i, 2]) < abs(rays[j, 2]):
+            i, j = j, i
+        d, e, gap = rays[i], rays[j], points[i] - points[j]
+        # With range s along e, that along d is u + w s, and the level offset between them p + q s.
+        u, w = gap[2] / d[2], e[2] / d[2]
+        px, py, qx, qy = u * d[0], u * d[1], w * d[0] - e[0], w * d[1] - e[1]
+        a, b = qx * qx + qy * qy, px * qx + py * qy
+        discriminant = b * b - a * (px * px + py * py - gap[0] ** 2 - gap[1] ** 2)
+        if not discriminant >= 0.0:
+            continue
+        for sign in (-1.0, 1.0):
+            s = (-b + sign * np.sqrt(discriminant)) / a
+            if not (s > MIN_DEPTH_M and u + w * s > MIN_DEPTH_M):
+                continue
+            yaw = np.arctan2(gap[1], gap[0]) - np.arctan2(py + qy * s, px + qx * s)
+            cos, sin = np.cos(yaw), np.sin(yaw)
+            centre = points[j] - s * np.array(
+                [cos * e[0] - sin * e[1], sin * e[0] + cos * e[1], e[2]]
+            )
+            count = 0
+            for k in range(len(points)):
+                x, y, z = (
+                    points[k, 0] - centre[0],
+                    points[k, 1] - centre[1],
+                    points[k, 2] - centre[2],
+                )
+                along = (
+                    (cos * x + sin * y) * rays[k, 0]
+                    + (cos * y - sin * x) * rays[k, 1]
+                    + z * rays[k, 2]
+                )
+                count += along > limit * np.sqrt(x * x + y * y + z * z)
+            if count > most:
+                best_yaw, best_centre, most = yaw, centre, count
+    return best_yaw, best_centre, most

@@ -2,6 +2,8 @@
 
 from dataclasses import astuple, dataclass
 
+import numpy as np
+
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
 from flock_slam.geometry.equidistant import EquidistantCamera
@@ -22,6 +24,11 @@ class ImuNoise:
     accel_density: float = 2e-3  # m/s^2/sqrt(Hz)
     accel_walk: float = 3e-3  # m/s^3/sqrt(Hz)
 
+    @property
+    def densities(self) -> Array:
+        """The four figures in the order that `geometry.preintegration` takes."""
+        return np.array([self.gyro_density, self.accel_density, self.gyro_walk, self.accel_walk])
+
     def in_flight(self) -> "ImuNoise":
         """What the estimators assume.
 
@@ -31,7 +38,7 @@ class ImuNoise:
         return ImuNoise(*map(max, astuple(self), astuple(_FLIGHT_FLOOR)))
 
 
-_FLIGHT_FLOOR = ImuNoise(gyro_density=5e-4, gyro_walk=2e-5, accel_density=8e-3, accel_walk=2e-3)
+_FLIGHT_FLOOR = ImuNoise(gyro_density=2e-4, gyro_walk=2e-5, accel_density=2e-3, accel_walk=2e-3)
 
 
 @dataclass(frozen=True)

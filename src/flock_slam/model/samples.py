@@ -50,8 +50,6 @@ class ImuSamples:
 
         There must be at least one sample.
         """
-        if end_ns < start_ns:
-            return self.steps(end_ns, start_ns)[::-1] * (-1, 1, 1, 1, 1, 1, 1)
         return imu_steps(self.stamps_ns, self.gyro, self.accel, start_ns, end_ns)
 
     def extended(self, more: "ImuSamples") -> "ImuSamples":

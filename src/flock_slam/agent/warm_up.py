@@ -1,0 +1,53 @@
+"""Compiles, or loads from the cache, every kernel of the agent before the first real frame."""
+
+import cv2
+import numpy as np
+
+from flock_slam.agent.agent import Agent
+from flock_slam.agent.describer import Describer
+from flock_slam.agent.initialiser import start_in_motion
+from flock_slam.geometry.lie import transform
+from flock_slam.geometry.matching import match_nearby
+from flock_slam.geometry.radtan import RadTanCamera
+from flock_slam.geometry.resection import refine_pose
+from flock_slam.model.rig import CAMERA_MODELS, MountedCamera, Rig
+from flock_slam.model.samples import GRAVITY_M_S2, Frame, ImuSamples
+from flock_slam.model.settings import AgentSettings
+
+_FRAME_NS = 100_000_000
+_REST_FRAMES = 8
+_FRAMES = 22
+
+
+def warm_up() -> None:
+    """Fly a tiny made-up flight: at rest, then accelerating sideways over a flat floor."""
+    camera = RadTanCamera(160, 120, 120.0, 120.0, 80.0, 60.0)
+    T_imu_cam = transform(np.diag([1.0, -1.0, -1.0]), np.zeros(3))
+    agent = Agent(
+        "warm-up", Rig((MountedCamera(camera, T_imu_cam),)), AgentSettings(corners=40, window=5)
+    )
+    stamps = np.arange(0, _FRAMES * _FRAME_NS, _FRAME_NS // 10)
+    accel = np.tile([0.0, 0.0, GRAVITY_M_S2], (len(stamps), 1))
+    accel[stamps > _REST_FRAMES * _FRAME_NS, 0] = 1.0
+    imu = ImuSamples(stamps, np.zeros_like(accel), accel)
+    agent.add_imu(imu)
+    floor = cv2.GaussianBlur(
+        np.random.default_rng(0).integers(0, 256, (120, 320), np.uint8), (0, 0), 1.5
+    )
+    views = []
+    for index in range(_FRAMES):
+        flown_m = 0.5 * (0.1 * max(index - _REST_FRAMES, 0)) ** 2
+        shift = np.array([[1.0, 0.0, -flown_m * camera.fx / 2.0], [0.0, 1.0, 0.0]])
+        frame = Frame(
+            index * _FRAME_NS, cv2.warpAffine(floor, shift, (camera.width, camera.height))
+        )
+        agent.process(frame)
+        views.append((frame.stamp_ns, agent.tracks))
+    start_in_motion(imu, views[-10:], T_imu_cam, 1.0)
+    Describer(camera, 50).describe(frame.image, agent.tracks.pixels, np.array([0.0, 1.0, 0.0]))
+    xy, words = np.zeros((1, 2)), np.zeros((1, 4), np.uint64)
+    match_nearby(xy, words, xy, words, np.ones(1))
+    refine_pose(np.eye(4), np.ones((1, 3)), xy, np.ones(1), (1.0, 1.0))
+    for model in CAMERA_MODELS.values():
+        lens = model(1, 1, 1.0, 1.0, 0.0, 0.0)
+        lens.undistort(lens.pixels_of(xy))

@@ -1,0 +1,106 @@
+"""Tells an agent what it lacks of the map around it, and what has moved."""
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array, rows_in
+from flock_slam.geometry.lie import angle_of, inverse
+from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback
+from flock_slam.server.atlas import Atlas, strongest
+from flock_slam.server.graph import likely_looks, sightings_of
+from flock_slam.server.run import Run
+
+_MARGIN = 1.3  # on the field of view: the agent has flown on since its newest keyframe
+_MOVED_RAD = 6e-4  # across the line of sight, about a quarter of a pixel
+_MOVED_SHARE = 0.02  # along it
+_KEYFRAME_MOVED = (0.005, 0.02)  # rad, m
+
+
+class Mirror:
+    """The server's copy of what one agent holds."""
+
+    def __init__(self) -> None:
+        self._sequence = 0
+        self._map_id: int | None = None
+        self._keyframes: dict[int, Array] = {}
+        self._ids = np.empty(0, np.int64)
+        self._positions = np.empty((0, 3))
+        self._from_others = np.empty(0, bool)
+
+    def forget(self) -> None:
+        """The agent has missed a message, so the next must stand alone."""
+        self._map_id = None
+
+    def feedback(self, atlas: Atlas, run: Run, keyframe_count: int) -> Feedback:
+        if whole := self._map_id != run.map_id:
+            self._map_id, self._keyframes, self._ids = run.map_id, {}, self._ids[:0]
+        table, newest = atlas.keyframes, run.keyframes[-1]
+        covisible = strongest(atlas.covisibility(newest), keyframe_count, 1)
+        posed = [k for k in covisible.tolist() if self._keyframe_moved(k, table.T_map_cam[k])]
+        known = self._keyframes | {k: table.T_map_cam[k].copy() for k in posed}
+        self._keyframes = {k: known[k] for k in covisible.tolist()}
+
+        ids, words = self._choose_points(atlas, run, covisible)
+        positions, from_others = atlas.points.position[ids], _from_others(atlas, run, ids)
+        rows = rows_in(self._ids, ids)
+        held = rows >= 0
+        held[held] = self._from_others[rows[held]] == from_others[held]
+        theirs = positions.copy()
+        theirs[held] = self._positions[rows[held]]
+        moved = _noticeable(theirs, positions, table.T_map_cam[newest, :3, 3])
+        theirs[moved] = positions[moved]
+        dropped = np.setdiff1d(self._ids, ids[held])
+        self._ids, self._positions, self._from_others = ids, theirs, from_others
+        self._sequence += 1
+        return Feedback(
+            agent=run.agent,
+            run_id=run.run_id,
+            sequence=self._sequence,
+            acknowledged=len(run.keyframes),
+            whole=whole,
+            map_id=run.map_id,
+            map_from_origin=run.T_map_origin,
+            map_from_odom=table.T_map_imu[newest] @ inverse(table.T_odom_imu[newest]),
+            keyframe_ids=covisible,
+            posed_keyframe_ids=np.array(posed),
+            posed_map_from_camera=table.T_map_cam[posed],
+            point_ids=ids[~held],
+            point_positions=positions[~held],
+            point_descriptors=words[~held].view(np.uint8),
+            point_from_other_agent=from_others[~held],
+            moved_point_ids=ids[moved],
+            moved_point_positions=positions[moved],
+            dropped_point_ids=dropped,
+        )
+
+    def _keyframe_moved(self, keyframe: int, T_map_cam: Array) -> bool:
+        if keyframe not in self._keyframes:
+            return True
+        step = inverse(self._keyframes[keyframe]) @ T_map_cam
+        return bool(
+            angle_of(step) > _KEYFRAME_MOVED[0] or np.linalg.norm(step[:3, 3]) > _KEYFRAME_MOVED[1]
+        )
+
+    def _choose_points(self, atlas: Atlas, run: Run, covisible: Array) -> tuple[Array, Array]:
+        """The best seen of the keyframes' points that are in view: increasing ids, descriptors."""
+        points = atlas.well_placed(atlas.points_of(covisible), 3)
+        T_map_cam = atlas.keyframes.T_map_cam[run.keyframes[-1]]
+        ids, _, words = likely_looks(atlas.graph, points, T_map_cam, _MARGIN * run.reach)
+        merit = atlas.points.sightings[ids] * np.where(rows_in(self._ids, ids) >= 0, 2, 1)
+        best = np.sort(strongest(merit, MAX_LOCAL_POINTS, 0))
+        return ids[best], words[best]
+
+
+def _from_others(atlas: Atlas, run: Run, points: Array) -> Array:
+    """Which points a keyframe of another agent sees."""
+    features, owners = sightings_of(atlas.graph, points)
+    foreign = np.array([other.agent != run.agent for other in atlas.runs])
+    seen = foreign[atlas.keyframes.run[atlas.features.keyframe[features]]]
+    return np.bincount(owners[seen], minlength=len(points)) > 0
+
+
+def _noticeable(before: Array, now: Array, eye: Array) -> Array:
+    rays = now - eye
+    squares = (rays**2).sum(axis=1)
+    across = np.linalg.norm(np.cross(now - before, rays), axis=1) / squares
+    along = np.abs(((now - before) * rays).sum(axis=1)) / squares
+    return (across > _MOVED_RAD) | (along > _MOVED_SHARE)

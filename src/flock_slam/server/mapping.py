@@ -1,0 +1,73 @@
+"""Takes a keyframe into the atlas."""
+
+import numpy as np
+
+from flock_slam.geometry.arrays import rows_in
+from flock_slam.geometry.lie import inverse
+from flock_slam.model.features import Features
+from flock_slam.model.messages import Keyframe
+from flock_slam.server.association import (
+    adopt_points,
+    associate,
+    triangulate_matches,
+    triangulate_tracks,
+)
+from flock_slam.server.atlas import Atlas
+from flock_slam.server.graph import NONE
+from flock_slam.server.run import Run
+
+_PROBATION = 5  # keyframes within which a point from two views must be seen a third time
+
+
+def insert(atlas: Atlas, run: Run, message: Keyframe) -> int:
+    """Add the run's next keyframe, with its sightings and new points; return its id."""
+    keyframe = _add(atlas, run, message)
+    associate(atlas, keyframe)
+    triangulate_tracks(atlas, keyframe)
+    rows = rows_in(message.track_ids, message.point_track_ids)
+    rows, first = np.unique(rows, return_index=True)
+    usable = (rows >= 0) & (message.point_positions[first, 2] > 0)
+    features = atlas.features_of(keyframe)[rows[usable]]
+    adopt_points(atlas, keyframe, features, message.point_positions[first[usable]])
+    triangulate_matches(atlas, keyframe)
+    if len(run.keyframes) > _PROBATION:
+        points = atlas.points_of([run.keyframes[-1 - _PROBATION]])
+        atlas.remove_points(points[atlas.points.sightings[points] < 3])
+    return keyframe
+
+
+def _add(atlas: Atlas, run: Run, message: Keyframe) -> int:
+    """The keyframe and its features, placed by odometry from the keyframe before."""
+    table, T_odom_imu = atlas.keyframes, message.odom_from_imu
+    T_map_imu, T_chain_imu, bias = T_odom_imu, T_odom_imu, message.bias
+    earlier = np.full(len(message.track_ids), NONE)
+    if run.keyframes:
+        last = run.keyframes[-1]
+        refined = dict(
+            zip(message.updated_sequences.tolist(), message.updated_odom_from_imu, strict=True)
+        )
+        step = inverse(refined.get(message.sequence - 1, table.T_odom_imu[last])) @ T_odom_imu
+        T_map_imu, T_chain_imu = table.T_map_imu[last] @ step, table.T_chain_imu[last] @ step
+        bias = table.bias[last]
+        rows = rows_in(run.track_ids, message.track_ids)
+        earlier[rows >= 0] = table.first_feature[last] + rows[rows >= 0]
+    ids = table.add(
+        1,
+        run=run.index,
+        stamp_ns=message.stamp_ns,
+        at_rest=message.at_rest,
+        velocity=T_map_imu[:3, :3] @ T_odom_imu[:3, :3].T @ message.velocity,
+        bias=bias,
+        T_odom_imu=T_odom_imu,
+        T_chain_imu=T_chain_imu,
+        track_count=len(message.track_ids),
+    )
+    keyframe = int(ids[0])
+    atlas.set_poses(ids, T_map_imu)
+    features = atlas.add_features(keyframe, Features.of(message))
+    atlas.features.earlier[features[: len(earlier)]] = earlier
+    run.keyframes.append(keyframe)
+    run.track_ids, run.time_offset_s = message.track_ids, message.time_offset_s
+    run.imu.extend(message.imu)
+    run.frame_stamps_ns.append(message.frame_stamps_ns)
+    return keyframe

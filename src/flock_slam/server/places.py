@@ -1,0 +1,120 @@
+"""Place recognition: retrieval by voting, then geometric verification."""
+
+from dataclasses import dataclass
+
+import faiss
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.lie import angle_of, inverse, nearest_yaw, transform, yaw_rotation
+from flock_slam.geometry.matching import MAX_DISTANCE
+from flock_slam.geometry.resection import reprojection_errors, upright_consensus
+from flock_slam.model.messages import DESCRIPTOR_BYTES
+from flock_slam.server.association import NARROW_RADIUS, fit_pose, search
+from flock_slam.server.atlas import Atlas, strongest
+from flock_slam.server.graph import NONE, current_ids, nearest_points
+
+_NEIGHBOURS = 4  # nearest descriptors that each feature votes for
+_VOTE_DISTANCE = 50  # bits
+_MIN_VOTES = 8
+_SURROUNDINGS = 5  # a candidate and its most covisible keyframes lend their points
+_RATIO = 0.9
+_TRIALS = 400
+_TOLERANCE_RAD = 0.015  # covers the error in either map's gravity
+_MIN_CONSENSUS = 12
+_INLIER_ERROR = 4.0  # standard deviations
+_MIN_INLIERS = 40
+_MAX_TILT_RAD = 0.04
+_FREE = (0.1, 1.0)  # rad, m: a prior that leaves the pose to the points
+
+
+@dataclass(frozen=True)
+class Match:
+    """Keyframe `query` sees `points` from around `candidate`, as `features`, from that pose."""
+
+    query: int
+    candidate: int
+    T_candidate_query: Array  # between their IMUs
+    features: Array
+    points: Array
+
+
+class PlaceIndex:
+    """One descriptor for each well-seen point, in a graph index that needs no vocabulary."""
+
+    def __init__(self) -> None:
+        faiss.omp_set_num_threads(1)  # threads would build a different graph each time
+        self._index = faiss.IndexBinaryHNSW(8 * DESCRIPTOR_BYTES, 12)
+        self._index.hnsw.efConstruction, self._index.hnsw.efSearch = 32, 24
+        self._points = np.empty(0, np.int64)
+
+    def add(self, atlas: Atlas, keyframe: int) -> None:
+        """Index those of the keyframe's points that are ready and not yet in."""
+        features = atlas.features_of(keyframe)
+        points = atlas.features.point[features]
+        ready = atlas.well_placed(points[points != NONE], 3)
+        new = np.isin(points, ready[~atlas.points.indexed[ready]])
+        if new.any():
+            self._index.add(atlas.features.words[features[new]].view(np.uint8))
+            self._points = np.concatenate([self._points, points[new]])
+            atlas.points.indexed[points[new]] = True
+
+    def votes(self, atlas: Atlas, keyframe: int) -> Array:
+        """For every keyframe, how many of its points look like this one's features."""
+        words = atlas.features.words[atlas.features_of(keyframe)]
+        points = np.empty(0, np.int64)
+        if len(words) and len(self._points):
+            distances, rows = self._index.search(words.view(np.uint8), _NEIGHBOURS)
+            points = current_ids(
+                atlas.graph, self._points[rows[(rows >= 0) & (distances <= _VOTE_DISTANCE)]]
+            )
+        return atlas.seers(np.setdiff1d(points[points != NONE], atlas.points_of([keyframe])))
+
+
+def best_match(atlas: Atlas, query: int, votes: Array) -> Match | None:
+    """The verified match with the keyframe that has most `votes`, if there is one."""
+    candidates = strongest(votes, 1, _MIN_VOTES)
+    return verify(atlas, query, int(candidates[0])) if len(candidates) else None
+
+
+def verify(atlas: Atlas, query: int, candidate: int) -> Match | None:
+    """Find the query's pose among the points around `candidate`, and check it against gravity."""
+    table, run = atlas.features, atlas.run_of(query)
+    around = strongest(atlas.covisibility(candidate), _SURROUNDINGS, 1)
+    known = np.setdiff1d(atlas.well_placed(atlas.points_of(around), 3), atlas.points_of([query]))
+    sightings = np.concatenate([np.empty(0, np.int64), *map(atlas.features_of, around)])
+    features = atlas.features_of(query)
+    points, least, runner_up = nearest_points(
+        atlas.graph, features, sightings[np.isin(table.point[sightings], known)]
+    )
+    distinct = (least <= MAX_DISTANCE) & (least < _RATIO * runner_up)
+    points, first = np.unique(points[distinct], return_index=True)
+    features = features[distinct][first]
+    if len(points) < _MIN_CONSENSUS:
+        return None
+
+    R_own_cam = atlas.keyframes.T_map_cam[query, :3, :3]
+    rays = table.xy[features] @ R_own_cam[:, :2].T + R_own_cam[:, 2]
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    pairs = np.random.default_rng(0).integers(len(points), size=(_TRIALS, 2))
+    yaw, centre, agreeing = upright_consensus(
+        atlas.points.position[points], rays, pairs, _TOLERANCE_RAD
+    )
+    if agreeing < _MIN_CONSENSUS:
+        return None
+
+    T_map_cam = transform(yaw_rotation(yaw) @ R_own_cam, centre)
+    T_map_cam = fit_pose(atlas, T_map_cam, features, points, _FREE)
+    features, points = search(atlas, query, known, T_map_cam, NARROW_RADIUS)
+    T_map_cam = fit_pose(atlas, T_map_cam, features, points, _FREE)
+    errors = reprojection_errors(
+        T_map_cam, atlas.points.position[points], table.xy[features], table.sigma[features]
+    )
+    fits, turn = errors < _INLIER_ERROR, T_map_cam[:3, :3] @ R_own_cam.T
+    tilt = angle_of(yaw_rotation(-nearest_yaw(turn)) @ turn)
+    if np.count_nonzero(fits) < _MIN_INLIERS or tilt > _MAX_TILT_RAD:
+        return None
+    T_candidate_query = (
+        inverse(atlas.keyframes.T_map_imu[candidate]) @ T_map_cam @ inverse(run.T_imu_cam)
+    )
+    return Match(query, candidate, T_candidate_query, features[fits], points[fits])

@@ -1,0 +1,114 @@
+"""A visual-inertial adjustment as plain arrays, cut loose from the atlas."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array, rows_in
+from flock_slam.geometry.lie import inverse
+from flock_slam.model.rig import ImuNoise
+from flock_slam.model.samples import NS_PER_S
+from flock_slam.server.atlas import Atlas
+
+MAX_IMU_SPAN_S = 2.0
+CAUCHY_WIDTH = 1.5  # standard deviations
+REST_SPEED_SIGMA = 0.02  # m/s
+_REST_SIGMAS = (1e-3, 2e-3)  # rad, m
+
+
+@dataclass(frozen=True)
+class States:
+    """Keyframes' poses (K, 4, 4), velocities (K, 3) and biases (K, 6)."""
+
+    T_map_imu: Array
+    velocity: Array
+    bias: Array
+
+
+@dataclass(frozen=True)
+class Link:
+    """What joins two consecutive keyframes of a run, given by their indices in the problem.
+
+    `steps` are the IMU's; there are none over a long rest. `T_a_b`, with its `sigmas` (radians,
+    metres), is the odometry. It is firm at rest. Otherwise it is so loose that it only decides
+    what nothing else does, for it was made from these same measurements.
+    """
+
+    a: int
+    b: int
+    seconds: float
+    steps: Array
+    noise: ImuNoise
+    at_rest: bool
+    T_a_b: Array
+    sigmas: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """Indices of keyframe and point (N,), in order of point, with `xy` (N, 2) and `sigma` (N,)."""
+
+    keyframe: Array
+    point: Array
+    xy: Array
+    sigma: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    keyframe_ids: Array  # increasing
+    states: States
+    T_imu_cam: Array  # (K, 4, 4)
+    links: tuple[Link, ...]
+    positions: Array
+    sightings: Sightings
+
+
+def problem_of(atlas: Atlas, chains: list[Array], features: Array, points: Array) -> Problem:
+    """The problem over `chains`, each of consecutive living keyframes of one run.
+
+    Each of `features` is a sighting of the same entry of `points`, and brings its keyframe along.
+    """
+    table, order = atlas.keyframes, np.argsort(points, kind="stable")
+    features, (point_ids, point_rows) = (
+        features[order],
+        np.unique(points[order], return_inverse=True),
+    )
+    seers = atlas.features.keyframe[features]
+    ids = np.unique(np.concatenate([*chains, seers]))
+    links = []
+    for chain in chains:
+        rows = rows_in(ids, chain).tolist()
+        links += [_link(atlas, ids, a, b) for a, b in zip(rows, rows[1:], strict=False)]
+    return Problem(
+        ids,
+        States(table.T_map_imu[ids], table.velocity[ids], table.bias[ids]),
+        np.stack([run.T_imu_cam for run in atlas.runs])[table.run[ids]],
+        tuple(links),
+        atlas.points.position[point_ids],
+        Sightings(
+            rows_in(ids, seers),
+            point_rows,
+            atlas.features.xy[features],
+            atlas.features.sigma[features],
+        ),
+    )
+
+
+def rests_between(atlas: Atlas, first: int, last: int) -> bool:
+    """Whether a run stood still all the way from one of its keyframes to a later one."""
+    between = slice(first + 1, last + 1)
+    table = atlas.keyframes
+    return bool(table.at_rest[between][table.run[between] == table.run[last]].all())
+
+
+def _link(atlas: Atlas, ids: Array, a: int, b: int) -> Link:
+    table, first, last = atlas.keyframes, ids[a], ids[b]
+    run = atlas.run_of(first)
+    start_ns, end_ns = run.instant_ns(table.stamp_ns[first]), run.instant_ns(table.stamp_ns[last])
+    seconds, at_rest = (end_ns - start_ns) / NS_PER_S, rests_between(atlas, first, last)
+    inertial = len(run.imu) > 0 and not (at_rest and seconds > MAX_IMU_SPAN_S)
+    steps = run.imu.samples.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
+    T_a_b = inverse(table.T_chain_imu[first]) @ table.T_chain_imu[last]
+    sigmas = _REST_SIGMAS if at_rest else (0.02, 0.02 + 0.3 * float(np.linalg.norm(T_a_b[:3, 3])))
+    return Link(a, b, seconds, steps, run.noise, at_rest, T_a_b, sigmas)

@@ -1,0 +1,64 @@
+"""One unbroken run of one agent, as the server knows it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.model.messages import Keyframe
+from flock_slam.model.rig import ImuNoise
+from flock_slam.model.samples import NS_PER_S, ImuSamples
+from flock_slam.server.table import Table
+
+
+class ImuLog(Table):
+    """All of a run's samples. Any two keyframes can be joined from it, whatever is culled between."""
+
+    stamps_ns: Array
+    gyro: Array
+    accel: Array
+
+    def __init__(self) -> None:
+        super().__init__(stamps_ns=np.int64(0), gyro=np.zeros(3), accel=np.zeros(3))
+
+    @property
+    def samples(self) -> ImuSamples:
+        return ImuSamples(self.stamps_ns, self.gyro, self.accel)
+
+    def extend(self, more: ImuSamples) -> None:
+        last = self.samples[-1:]
+        new = last.extended(more)[len(last) :]
+        self.add(len(new), stamps_ns=new.stamps_ns, gyro=new.gyro, accel=new.accel)
+
+
+@dataclass(eq=False)
+class Run:
+    """`keyframes` are the ids of all its keyframes, culled ones too, by sequence number."""
+
+    index: int
+    agent: str
+    run_id: int
+    map_id: int
+    T_imu_cam: Array
+    noise: ImuNoise
+    reach: Array  # the largest |x| and |y| that its camera sees
+    time_offset_s: float = 0.0  # the newest estimate, which serves for all its keyframes
+    T_map_origin: Array = field(default_factory=lambda: np.eye(4))
+    imu: ImuLog = field(default_factory=ImuLog)
+    keyframes: list[int] = field(default_factory=list)
+    frame_stamps_ns: list[Array] = field(default_factory=list)
+    track_ids: Array = field(default_factory=lambda: np.empty(0, np.uint32))  # of the newest
+
+    @staticmethod
+    def begun_by(keyframe: Keyframe, index: int) -> "Run":
+        """A run in a map of its own."""
+        rig = keyframe.rig
+        mount, camera = rig.cameras[0], rig.cameras[0].camera
+        grid = np.mgrid[0 : camera.width : 17j, 0 : camera.height : 17j].reshape(2, -1).T
+        reach = np.nan_to_num(np.abs(camera.undistort(grid))).max(axis=0)
+        noise = rig.imu_noise.in_flight()
+        return Run(index, keyframe.agent, keyframe.run_id, index, mount.T_imu_cam, noise, reach)
+
+    def instant_ns(self, stamp_ns: int) -> int:
+        """When the image of that stamp was taken, on the IMU's clock."""
+        return int(stamp_ns) + round(self.time_offset_s * NS_PER_S)

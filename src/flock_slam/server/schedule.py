@@ -1,0 +1,113 @@
+"""When a map is optimised, and what follows from it."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.resection import MAX_ERROR
+from flock_slam.server.association import rematch
+from flock_slam.server.atlas import Atlas
+from flock_slam.server.fusion import Closure
+from flock_slam.server.optimiser import Job, Solution
+from flock_slam.server.snapshots import carry_back, cut_job
+
+# A map is adjusted each time it has grown by this share, so the cost of all adjustments stays
+# a fixed multiple of the last. The early ones settle scale and biases, which a window cannot.
+_GROWTH = 0.25
+_MIN_NEW_KEYFRAMES = 8
+_QUICK = (60, 4)  # sightings a keyframe, iterations
+_THOROUGH = (200, 8)
+_THOROUGH_ROUNDS = 2  # between them, outliers are dropped and every keyframe is matched again
+_REMATCHES_A_STEP = 4
+
+
+@dataclass
+class _Pending:
+    map_id: int
+    runs: int  # in the map; a merge changes that, and makes the solution useless
+    keyframe_ids: Array
+    closures: list[Closure]
+
+
+class Schedule:
+    def __init__(self, atlas: Atlas) -> None:
+        self._atlas = atlas
+        self._pending: _Pending | None = None
+        self._closures: list[Closure] = []  # not yet optimised
+        self._received: dict[int, int] = {}  # by map: keyframes at its last job
+        self._thorough: dict[int, int] = {}  # by run: rounds still owed
+        self._to_rematch: deque[int] = deque()
+        self.failures: list[str] = []
+
+    def note(self, closures: list[Closure]) -> None:
+        self._closures += closures
+
+    def request_thorough(self) -> None:
+        self._thorough = {run.index: _THOROUGH_ROUNDS for run in self._atlas.runs}
+
+    def rematch_some(self, count: int = _REMATCHES_A_STEP) -> None:
+        """Work off the keyframes that a loop or a merge may have brought near new points."""
+        for _ in range(min(count, len(self._to_rematch))):
+            if self._atlas.keyframes.alive[keyframe := self._to_rematch.popleft()]:
+                rematch(self._atlas, keyframe, MAX_ERROR)
+
+    def next_job(self) -> Job | None:
+        if self._pending is not None or not self._atlas.runs:
+            return None
+        atlas, map_id = self._atlas, max(self._atlas.map_ids, key=self._urgency)
+        if self._urgency(map_id) < 1.0:
+            return None
+        runs = [run.index for run in atlas.runs if run.map_id == map_id]
+        closures = self._closures_in(map_id)
+        rounds = max(self._thorough.get(run, 0) for run in runs)
+        thorough = rounds > 0 and not any(closure.matches for closure in closures)
+        if thorough:
+            self._thorough |= dict.fromkeys(runs, rounds - 1)
+            self._queue_rematch(map_id)
+            self.rematch_some(len(self._to_rematch))
+        matches = [match for closure in closures for match in closure.matches]
+        job = cut_job(atlas, map_id, matches, *(_THOROUGH if thorough else _QUICK))
+        self._pending = _Pending(map_id, len(runs), job.problem.keyframe_ids, closures)
+        self._received[map_id] = self._keyframes_in(map_id)
+        return job
+
+    def finish_job(self, solution: Solution) -> None:
+        pending, self._pending = self._pending, None
+        if (
+            pending is None
+            or sum(run.map_id == pending.map_id for run in self._atlas.runs) != pending.runs
+        ):
+            return
+        if solution.states is None:
+            self.failures.append(solution.failure)
+        else:
+            matches = [match for closure in pending.closures for match in closure.matches]
+            carry_back(self._atlas, pending.keyframe_ids, solution.states, matches)
+        for closure in pending.closures:
+            closure.matches = []
+        self._closures = [
+            each for each in self._closures if not any(each is done for done in pending.closures)
+        ]
+        if pending.closures:
+            self._queue_rematch(pending.map_id)
+
+    def _queue_rematch(self, map_id: int) -> None:
+        newest_first = self._atlas.keyframes_in(map_id)[::-1].tolist()
+        self._to_rematch = deque(dict.fromkeys([*newest_first, *self._to_rematch]))
+
+    def _closures_in(self, map_id: int) -> list[Closure]:
+        return [each for each in self._closures if self._atlas.run_of(each.query).map_id == map_id]
+
+    def _keyframes_in(self, map_id: int) -> int:
+        return sum(len(run.keyframes) for run in self._atlas.runs if run.map_id == map_id)
+
+    def _urgency(self, map_id: int) -> float:
+        """From 1 up, the map is due."""
+        closures, then = self._closures_in(map_id), self._received.get(map_id, 0)
+        owed = any(
+            self._thorough.get(run.index) for run in self._atlas.runs if run.map_id == map_id
+        )
+        if owed or any(closure.matches for closure in closures):
+            return float("inf")
+        growth = _GROWTH / 2 if closures else _GROWTH
+        return (self._keyframes_in(map_id) - then) / max(growth * then, _MIN_NEW_KEYFRAMES)

@@ -1,0 +1,33 @@
+"""Columns of equal length that grow together."""
+
+from typing import Any
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+
+
+class Table:
+    """Each column is an attribute: an array of the rows so far, replaced when rows are added."""
+
+    def __init__(self, **blanks: Any) -> None:
+        """`blanks` gives each column's type and shape, and the value with which a row begins."""
+        self._blanks = {name: np.asarray(blank) for name, blank in blanks.items()}
+        self._stores = {name: blank[None][:0].copy() for name, blank in self._blanks.items()}
+        self._count = 0
+        self.add(0)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def add(self, count: int, **values: Any) -> Array:
+        """Append rows, and return their indices."""
+        first, self._count = self._count, self._count + count
+        for name, store in self._stores.items():
+            if self._count > len(store):
+                grown = np.empty((self._count * 3 // 2, *store.shape[1:]), store.dtype)
+                grown[:first] = store[:first]
+                store = self._stores[name] = grown
+            store[first : self._count] = values.get(name, self._blanks[name])
+            setattr(self, name, store[: self._count])
+        return np.arange(first, self._count)

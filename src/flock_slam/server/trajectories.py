@@ -1,0 +1,74 @@
+"""Poses between keyframes, from the IMU and the optimised states on either side."""
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array, kernel
+from flock_slam.geometry.lie import exp_so3, log_so3, mat_mat
+from flock_slam.geometry.preintegration import imu_steps, integrate
+from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, Trajectory
+from flock_slam.server.atlas import Atlas
+from flock_slam.server.problem import rests_between
+from flock_slam.server.run import Run
+
+
+def poses_at(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
+    """The run's `T_map_imu` at increasing stamps on the IMU's clock."""
+    table, ids, imu = atlas.keyframes, atlas.living(run), run.imu
+    instants = table.stamp_ns[ids] + run.instant_ns(0)
+    before = np.clip(np.searchsorted(instants, stamps_ns, "right") - 1, 0, len(ids) - 1)
+    poses = table.T_map_imu[ids[before]]
+    starts = np.flatnonzero(np.diff(before, prepend=-1))
+    for first, end in zip(starts, [*starts[1:], len(before)], strict=False):
+        i, j = before[first], min(before[first] + 1, len(ids) - 1)
+        ends, own = ids[[i, j]], stamps_ns[first:end]
+        coasting = len(imu) > 0 and not (i < j and rests_between(atlas, *ends))
+        times = np.append(own, instants[j])
+        T, v = np.tile(poses[first], (len(times), 1, 1)), table.velocity[ends[1]]
+        if coasting:
+            state = poses[first], table.velocity[ends[0]], table.bias[ends[0]]
+            v = _coast(imu.stamps_ns, imu.gyro, imu.accel, *state, instants[i], times, T)
+        if i < j:
+            shares = np.clip((own - instants[i]) / (instants[j] - instants[i]), 0.0, 1.0)
+            lag = (table.velocity[ends[1]] - v) * ((instants[j] - instants[i]) / NS_PER_S)
+            _close_gap(T, table.T_map_imu[ends[1]], lag, shares)
+        poses[first:end] = T[:-1]
+    return Trajectory(stamps_ns, poses)
+
+
+@kernel
+def _coast(
+    stamps_ns: Array,
+    gyro: Array,
+    accel: Array,
+    T_start: Array,
+    v: Array,
+    bias: Array,
+    from_ns: int,
+    times_ns: Array,
+    out: Array,
+) -> Array:
+    """Write the pose at each of `times_ns`, by the IMU alone; return the last velocity."""
+    R, p = T_start[:3, :3].copy(), T_start[:3, 3].copy()
+    for k in range(len(times_ns)):
+        steps = imu_steps(stamps_ns, gyro, accel, from_ns, times_ns[k])
+        R, v, p = integrate(R, v, p, steps, bias, GRAVITY_M_S2)
+        from_ns = times_ns[k]
+        for i in range(3):
+            out[k, i, 3] = p[i]
+            for j in range(3):
+                out[k, i, j] = R[i, j]
+    return v
+
+
+@kernel
+def _close_gap(poses: Array, T_end: Array, lag: Array, shares: Array) -> None:
+    """Bend `poses` so that the last would be `T_end`: by a cubic, whose last slope is `lag`."""
+    turn = log_so3(mat_mat(T_end[:3, :3], poses[-1, :3, :3].T))
+    shift = T_end[:3, 3] - poses[-1, :3, 3]
+    for k in range(len(shares)):
+        s = shares[k]
+        R = mat_mat(exp_so3(s * turn), poses[k, :3, :3])
+        for i in range(3):
+            poses[k, i, 3] += s * s * ((3.0 - 2.0 * s) * shift[i] + (s - 1.0) * lag[i])
+            for j in range(3):
+                poses[k, i, j] = R[i, j]

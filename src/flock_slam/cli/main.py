@@ -6,8 +6,11 @@ from typing import Annotated
 import typer
 
 from flock_slam import __version__
+from flock_slam.cli.demo import demo
 from flock_slam.cli.evaluate import evaluate
+from flock_slam.cli.nodes import NodeCommand, agent, play, server
 from flock_slam.cli.run import run
+from flock_slam.cli.simulate import simulate
 from flock_slam.model.errors import FlockError
 from flock_slam.threads import pin_threads
 
@@ -18,8 +21,12 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+app.command("demo")(demo)
 app.command("run")(run)
 app.command("eval")(evaluate)
+app.command("simulate")(simulate)
+for node in (agent, server, play):
+    app.command(cls=NodeCommand)(node)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,0 +1,30 @@
+"""Recordings through a player and an agent each, and a server. It ends when they do."""
+
+from flock_slam.cli.named import by_agent, one_each, split_name
+from flock_slam.replay.outputs import check_names
+from flock_slam.ros.launching import PLAYING, describe, listed, playing
+from flock_slam.ros.team import Replayed, replay_team
+
+ARGUMENTS = {
+    "recordings": (None, "[NAME=]RECORDING,...: what `flock-slam play` reads, one for each agent."),
+    "calibration": ("", "[NAME=]FILE,...: Kalibr files, for one agent or for all."),
+    "odometry": ("", "[NAME=]FILE.tum,...: another system's poses, as that agent's front end."),
+    **PLAYING,
+}
+
+
+def plan(given):
+    recordings = [split_name(each) for each in listed(given["recordings"])]
+    names = [name or f"agent{index}" for index, (name, _) in enumerate(recordings)]
+    check_names(names)
+    own, shared = by_agent("calibration", listed(given["calibration"]), names)
+    odometry = one_each("odometry", listed(given["odometry"]), names)
+    flights = {
+        name: Replayed(path.expanduser(), own[name] + shared, odometry.get(name))
+        for name, (_, path) in zip(names, recordings, strict=True)
+    }
+    return replay_team(flights, playing(given))
+
+
+def generate_launch_description():
+    return describe(ARGUMENTS, plan)

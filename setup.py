@@ -1,0 +1,24 @@
+"""The files that ROS 2 looks for under an installation's prefix. The rest is in pyproject.toml."""
+
+from pathlib import Path
+
+from setuptools import setup
+
+NAME = "flock_slam"
+
+
+def shared(folder, *patterns):
+    """The matching files below `folder`, laid out alike under share/flock_slam."""
+    files = sorted(file for pattern in patterns for file in Path(folder).rglob(pattern))
+    return [(f"share/{NAME}/{file.parent.as_posix()}", [file.as_posix()]) for file in files]
+
+
+setup(
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        (f"lib/{NAME}", ["scripts/agent", "scripts/play", "scripts/server"]),
+        *shared("launch", "*.launch.py"),
+        *shared("config", "*.rviz", "*.xml", "*.yaml"),
+    ],
+)

@@ -1,0 +1,128 @@
+"""`flock-slam agent`, `server` and `play`: the ROS 2 nodes."""
+
+from math import isfinite
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand
+
+from flock_slam.model.errors import SettingsError
+from flock_slam.ros import names
+from flock_slam.ros.availability import require_ros
+
+_ROS_ARGS = "--ros-args"
+
+_Name = Annotated[
+    str, typer.Option("--name", metavar="NAME", help="The agent's name, and its ROS namespace.")
+]
+_Calibration = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="A Kalibr camera chain or IMU file. Repeatable."),
+]
+_Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A YAML file of settings.")]
+_Out = Annotated[str, typer.Option(metavar="DIR", help="Write the results here on stopping.")]
+_ImageTopic = Annotated[str, typer.Option(metavar="TOPIC", help="The camera's topic.")]
+_ImuTopic = Annotated[str, typer.Option(metavar="TOPIC", help="The IMU's topic.")]
+
+
+class NodeCommand(TyperCommand):
+    """Leaves everything from --ros-args on to ROS."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        first = args.index(_ROS_ARGS) if _ROS_ARGS in args else len(args)
+        ctx.meta[_ROS_ARGS] = args[first:]
+        return super().parse_args(ctx, args[:first])
+
+
+def agent(
+    context: typer.Context,
+    name: _Name = names.DEFAULT_AGENT,
+    calibration: _Calibration = None,
+    image_topic: _ImageTopic = names.IMAGE_TOPIC,
+    imu_topic: _ImuTopic = names.IMU_TOPIC,
+    config: _Config = None,
+    out: _Out = "",
+) -> None:
+    """Run one robot's agent as a ROS 2 node, until Ctrl-C.
+
+    \b
+    Examples:
+      flock-slam agent --name uav1 --calibration camchain-imucam.yaml --calibration imu.yaml \\
+          --image-topic /camera/image_raw --imu-topic /imu/data
+      flock-slam agent --name uav1 --ros-args --params-file uav1.yaml -p agent.corners:=120
+    """
+    require_ros()
+    from flock_slam.recordings.config import read_settings
+    from flock_slam.ros.agent_node import run_agent
+    from flock_slam.ros.options import AgentOptions, check_agent_name
+
+    files = [str(each) for each in calibration or []]
+    options = AgentOptions(calibration=files, image_topic=image_topic, imu_topic=imu_topic, out=out)
+    run_agent(check_agent_name(name), options, read_settings(config).agent, context.meta[_ROS_ARGS])
+
+
+def server(context: typer.Context, config: _Config = None, out: _Out = "") -> None:
+    """Run the team's server as a ROS 2 node. Ctrl-C optimises once more and writes the map.
+
+    \b
+    Examples:
+      flock-slam server --out out/field
+      flock-slam server --out out/field --ros-args -p server.feedback_hz:=1
+    """
+    require_ros()
+    from flock_slam.recordings.config import read_settings
+    from flock_slam.ros.options import Options
+    from flock_slam.ros.server_node import run_server
+
+    run_server(Options(out=out), read_settings(config), context.meta[_ROS_ARGS])
+
+
+def play(
+    context: typer.Context,
+    recording: Annotated[
+        Path, typer.Argument(metavar="RECORDING", help="A EuRoC folder, a ROS 1 or a ROS 2 bag.")
+    ],
+    name: _Name = names.DEFAULT_AGENT,
+    calibration: _Calibration = None,
+    image_topic: _ImageTopic = names.IMAGE_TOPIC,
+    imu_topic: _ImuTopic = names.IMU_TOPIC,
+    rate: Annotated[float, typer.Option(metavar="X", help="Speed; 1 is real time.")] = 1.0,
+    start: Annotated[float, typer.Option(metavar="S", help="Skip this many seconds.")] = 0.0,
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Play only this many seconds.")
+    ] = None,
+    clock: Annotated[bool, typer.Option("--clock", help="Publish its time on /clock.")] = False,
+    no_wait: Annotated[
+        bool, typer.Option("--no-wait", help="Start at once, with or without subscribers.")
+    ] = False,
+    odometry: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE.tum", help=f"Also publish these IMU poses, on {names.FRONT_END_TOPIC}."
+        ),
+    ] = None,
+    out: Annotated[
+        str, typer.Option(metavar="DIR", help="Write its truth to DIR/NAME/truth.tum, for eval.")
+    ] = "",
+) -> None:
+    """Publish a recording as ROS 2 Image, CameraInfo and Imu topics, with its own stamps.
+
+    \b
+    Examples:
+      flock-slam play MH_01_easy --name uav1 --rate 0.5
+      flock-slam play flight.bag --calibration camchain-imucam.yaml --image-topic /camera/image_raw
+    """
+    if not (isfinite(rate) and rate > 0):
+        raise SettingsError(f"--rate is {rate:g}; give a speed above 0")
+    require_ros(link_messages=False)
+    from flock_slam.recordings.opening import open_recording
+    from flock_slam.recordings.tum import read_tum
+    from flock_slam.ros.options import check_agent_name
+    from flock_slam.ros.player import Playback, run_player
+
+    check_agent_name(name)
+    opened = open_recording(recording, calibration or [], start, duration)
+    poses = None if odometry is None else read_tum(odometry, opened.warnings)
+    playback = Playback(image_topic, imu_topic, rate, clock, not no_wait, poses, out)
+    run_player(opened, playback, name, context.meta[_ROS_ARGS])

@@ -1,0 +1,63 @@
+"""An agent's end of the link to the server."""
+
+import time
+from typing import Any
+
+from flock_slam.model.errors import MessageError
+from flock_slam.model.messages import Feedback, Keyframe, Status
+from flock_slam.model.wire import encode
+from flock_slam.ros import names
+from flock_slam.ros.diagnostics import Diagnostics, Meter
+from flock_slam.ros.flight import Flight
+from flock_slam.ros.link import from_ros, ros_type, to_ros
+from flock_slam.ros.loop import Loop
+
+_DEPTH = 50  # what overflows is resent by the agent
+
+
+class AgentLink:
+    """Sends what each of a flight's runs has to say, and hands each its feedback."""
+
+    def __init__(self, loop: Loop, name: str, flight: Flight, diagnostics: Diagnostics) -> None:
+        self.bytes_up, self.bytes_down, self.malformed = Meter(), Meter(), 0
+        self._heard_s: float | None = None
+        self._flight, self._diagnostics = flight, diagnostics
+        self._publishers = {
+            Keyframe: loop.node.create_publisher(ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH),
+            Status: loop.node.create_publisher(ros_type(Status), names.STATUS_TOPIC, 5),
+        }
+        loop.subscribe(ros_type(Feedback), names.feedback_topic(name), _DEPTH, self._on_feedback)
+
+    @property
+    def server_found(self) -> bool:
+        return bool(self._publishers[Keyframe].get_subscription_count())
+
+    @property
+    def silence_s(self) -> float | None:
+        """Since the last feedback; None if there has been none."""
+        return None if self._heard_s is None else time.monotonic() - self._heard_s
+
+    @property
+    def unacknowledged(self) -> int:
+        return sum(run.agent.unacknowledged for run in self._flight.runs)
+
+    def send(self) -> None:
+        if not self.server_found:
+            return
+        for run in self._flight.runs:
+            if run is self._flight.run or run.agent.unacknowledged:
+                for message in run.agent.outgoing(time.monotonic_ns()):
+                    self._publishers[type(message)].publish(to_ros(message))
+                    self.bytes_up.add(len(encode(message)))
+
+    def _on_feedback(self, received: Any, received_ns: int) -> None:
+        try:
+            feedback = from_ros(Feedback, received)
+            for run in self._flight.runs:
+                if run.run_id == feedback.run_id:
+                    run.agent.receive(feedback)
+                    self._heard_s = time.monotonic()
+                    self.bytes_down.add(len(encode(feedback)))
+        except MessageError as error:
+            self.malformed += 1
+            self._diagnostics.warn("malformed", f"dropped a malformed Feedback: {error}")

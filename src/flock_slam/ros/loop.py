@@ -1,0 +1,150 @@
+"""A node's life: start, a loop that hands it messages, and a clean end on SIGINT or SIGTERM."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+import rclpy
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.exceptions import NameValidationException
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.impl.implementation_singleton import rclpy_implementation as rcl
+from rclpy.qos import QoSProfile
+from rclpy.signals import SignalHandlerOptions
+
+from flock_slam.model.errors import SettingsError
+from flock_slam.model.samples import NS_PER_S
+
+# A message, and when it reached this machine by the system clock, in nanoseconds.
+Handler = Callable[[Any, int], None]
+
+_EXECUTOR_PERIOD_S = 0.05  # for services, parameters and /clock
+_ECHO_S = 1.0  # one Ctrl-C can arrive twice: from the terminal, and from `ros2 launch`
+
+
+class _NotForTheExecutor(ReentrantCallbackGroup):  # type: ignore[misc]
+    def can_execute(self, entity: object) -> bool:
+        return False
+
+
+class Every:
+    """Says when a period of the steady clock has passed, whatever simulated time does."""
+
+    def __init__(self, period_s: float) -> None:
+        self._period_s = period_s
+        self._next_s = 0.0
+
+    def due(self) -> bool:
+        now_s = time.monotonic()
+        if now_s < self._next_s:
+            return False
+        self._next_s = now_s + self._period_s
+        return True
+
+
+class Loop:
+    """Waits on a node's subscriptions and empties them, in one thread.
+
+    rclpy's executor rebuilds its wait set for every message, which at IMU rate costs as much as
+    the estimator. Here it serves only what is rare.
+    """
+
+    def __init__(self, node: Any, signals: list[float]) -> None:
+        self.node = node
+        self.started_s = time.monotonic()
+        self._signals = signals
+        self._handlers: dict[Any, Handler] = {}
+        self._group = _NotForTheExecutor()
+        self._wait_set: Any = None
+        self._executor = SingleThreadedExecutor()
+        self._executor.add_node(node)
+        self._executor_turn = Every(_EXECUTOR_PERIOD_S)
+
+    @property
+    def stopping(self) -> bool:
+        """A signal has come: finish the work, then end."""
+        return bool(self._signals)
+
+    @property
+    def hurried(self) -> bool:
+        """A second signal has come: write what there is and end."""
+        return self.stopping and self._signals[-1] - self._signals[0] > _ECHO_S
+
+    def subscribe(self, kind: Any, topic: str, qos: QoSProfile | int, handler: Handler) -> Any:
+        subscription = self.node.create_subscription(
+            kind, topic, lambda _: None, qos, callback_group=self._group
+        )
+        self._handlers[subscription], self._wait_set = handler, None
+        return subscription
+
+    def unsubscribe(self, subscription: Any) -> None:
+        del self._handlers[subscription]
+        self._wait_set = None
+        self.node.destroy_subscription(subscription)
+
+    def turn(self, timeout_s: float) -> None:
+        """Wait for a message, at most `timeout_s`, then hand over all that have arrived."""
+        for subscription in self._wait(timeout_s):
+            handler = self._handlers[subscription]
+            # The bound keeps a publisher that is faster than its handler from holding the loop.
+            for _ in range(subscription.qos_profile.depth):
+                taken = subscription.handle.take_message(subscription.msg_type, False)
+                if taken is None:
+                    break
+                # Cyclone DDS gives no time of arrival.
+                handler(taken[0], taken[1]["received_timestamp"] or time.time_ns())
+        if self._executor_turn.due():
+            self._executor.spin_once(timeout_sec=0.0)
+
+    def _wait(self, timeout_s: float) -> list[Any]:
+        if not self._handlers:
+            time.sleep(timeout_s)
+            return []
+        if self._wait_set is None:
+            count = len(self._handlers)
+            self._wait_set = rcl.WaitSet(count, 0, 0, 0, 0, 0, self.node.context.handle)
+        self._wait_set.clear_entities()
+        for subscription in self._handlers:
+            self._wait_set.add_subscription(subscription.handle)
+        self._wait_set.wait(int(timeout_s * NS_PER_S))
+        ready = self._wait_set.get_ready_entities("subscription")
+        return [each for each in self._handlers if each.handle.pointer in ready]
+
+    def close(self) -> None:
+        self._wait_set = None
+        self._executor.shutdown()
+        self.node.destroy_node()
+
+
+@contextmanager
+def running(name: str, namespace: str, ros_arguments: Sequence[str]) -> Iterator[Loop]:
+    """A node and its loop. Signals only set flags, so the node can still talk while it ends."""
+    signals: list[float] = []
+
+    def note(number: int, frame: FrameType | None) -> None:
+        signals.append(time.monotonic())
+
+    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    loop = None
+    try:
+        try:
+            rclpy.init(args=[name, *ros_arguments], signal_handler_options=SignalHandlerOptions.NO)
+            loop = Loop(rclpy.create_node(name, namespace=namespace), signals)
+        except (rcl.RCLError, rcl.RCLInvalidROSArgsError, rcl.UnknownROSArgsError) as error:
+            raise SettingsError(f"ROS 2 could not start: {_one_line(error)}") from None
+        yield loop
+    except NameValidationException as error:
+        raise SettingsError(_one_line(error).rstrip(" ^")) from None
+    finally:
+        if loop is not None:
+            loop.close()
+        rclpy.try_shutdown()
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _one_line(error: Exception) -> str:
+    return " ".join(str(error).split())

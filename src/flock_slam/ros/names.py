@@ -1,0 +1,41 @@
+"""The names of topics and frames on which agents, the server and launch files agree."""
+
+TEAM = "/flock"
+KEYFRAMES_TOPIC = f"{TEAM}/keyframes"
+STATUS_TOPIC = f"{TEAM}/status"
+MARKERS_TOPIC = f"{TEAM}/markers"
+DEFAULT_AGENT = "agent0"
+
+# In an agent's namespace. The sensors' are those of the EuRoC bags.
+IMAGE_TOPIC = "cam0/image_raw"
+IMU_TOPIC = "imu0"
+FRONT_END_TOPIC = "front_end/odometry"
+
+
+def agent_name(namespace: str) -> str:
+    """An agent is named after its namespace: `/team/uav1` is `team_uav1`."""
+    return namespace.strip("/").replace("/", "_") or DEFAULT_AGENT
+
+
+def feedback_topic(agent: str) -> str:
+    """A topic for each agent, so that none receives what is meant for the others."""
+    return f"{TEAM}/feedback/{agent}"
+
+
+def path_topic(agent: str) -> str:
+    return f"{TEAM}/path/{agent}"
+
+
+def points_topic(map_id: int) -> str:
+    return f"{TEAM}/{map_frame('points', map_id)}"
+
+
+def map_frame(first_map_frame: str, map_id: int) -> str:
+    """Maps that have not merged share no transform, so each has a frame: map, map_1, map_2..."""
+    return f"{first_map_frame}_{map_id}" if map_id else first_map_frame
+
+
+def camera_info_topic(image_topic: str) -> str:
+    """Where image_transport puts the CameraInfo of an image topic."""
+    folder, slash, _ = image_topic.removesuffix("/compressed").rpartition("/")
+    return f"{folder}{slash}camera_info"

@@ -1,0 +1,40 @@
+"""The server's jobs, kept flowing through a worker process without ever waiting for it."""
+
+from collections.abc import Callable
+
+from flock_slam.replay.worker import Worker, WorkerError
+from flock_slam.server.optimiser import Solution
+from flock_slam.server.server import Server
+
+
+class Optimiser:
+    """A worker that dies is replaced. Its job is given up, which leaves the map as it was."""
+
+    def __init__(self, server: Server, complain: Callable[[str], object]) -> None:
+        self.finished, self.busy = 0, False
+        self._server, self._complain = server, complain
+        self._worker = Worker()
+
+    def poll(self) -> bool:
+        """Collect a solution and start the next job, as far as possible; return `busy`."""
+        if self._worker.done():
+            self._collect()
+        if not self.busy and (job := self._server.next_job()) is not None:
+            self._worker.submit(job)
+            self.busy = True
+        return self.busy
+
+    def close(self) -> None:
+        self._worker.close()
+
+    def _collect(self) -> None:
+        try:
+            solution = self._worker.result()
+        except WorkerError as error:
+            solution = Solution(None, str(error))
+            self._worker.close()
+            self._worker = Worker()
+        if solution.states is None:
+            self._complain(f"an optimisation failed: {solution.failure}")
+        self._server.finish_job(solution)
+        self.finished, self.busy = self.finished + 1, False

@@ -1,0 +1,132 @@
+"""The parameters of the nodes, beside the settings that they share with `run`."""
+
+import re
+import tempfile
+from collections.abc import Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.lie import rotation_of, transform
+from flock_slam.model.errors import SettingsError
+from flock_slam.replay.outputs import check_name
+from flock_slam.ros import names
+
+_UNIT_TOLERANCE = 0.02  # admits a quaternion typed with two decimals
+
+
+def _check_pose(values: list[float]) -> list[float]:
+    if values and (len(values) != 7 or abs(np.linalg.norm(values[3:]) - 1) > _UNIT_TOLERANCE):
+        raise ValueError("it should be [x, y, z, qx, qy, qz, qw], with a unit quaternion")
+    return values
+
+
+def _listed(value: Any) -> Any:
+    return [part for part in value.split(",") if part] if isinstance(value, str) else value
+
+
+Pose = Annotated[list[float], AfterValidator(_check_pose)]
+Files = Annotated[list[str], BeforeValidator(_listed)]
+
+
+def transform_of(pose: list[float]) -> Array | None:
+    """The transform of a `Pose` parameter; None if it was not given."""
+    return transform(rotation_of(np.array(pose[3:])), np.array(pose[:3])) if pose else None
+
+
+class Options(BaseModel):
+    """What both nodes take."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    out: str = Field(default="", description="Folder for the results; empty writes none.")
+    map_frame: str = Field(
+        default="map",
+        min_length=1,
+        description="Frame of the first map. Maps not yet merged with it get _1, _2 and so on.",
+    )
+
+
+class AgentOptions(Options):
+    """Where an agent's data comes from, and the frames in which it reports."""
+
+    calibration: Files = Field(
+        default=[], description="Calibration files: a list, or joined by commas."
+    )
+    imu_from_camera: Pose = Field(
+        default=[],
+        description="Pose of the camera's optical frame in the IMU frame, [x, y, z, qx, qy, qz, "
+        "qw], for a rig whose files do not give it.",
+    )
+    image_topic: str = Field(
+        default=names.IMAGE_TOPIC, description="Image or CompressedImage topic."
+    )
+    imu_topic: str = Field(default=names.IMU_TOPIC, description="Imu topic.")
+    camera_info_topic: str = Field(
+        default="", description="CameraInfo topic; empty means camera_info beside the image topic."
+    )
+    odometry_topic: str = Field(
+        default="",
+        description="Another system's Odometry of the IMU, to use in place of the filter.",
+    )
+    image_queue: int = Field(
+        default=5,
+        ge=1,
+        le=5000,
+        description="Images that may wait; past that the oldest is dropped.",
+    )
+    odom_frame: str = Field(default="", description="Odometry frame; empty means NAME/odom.")
+    base_frame: str = Field(default="", description="Body frame; empty means NAME/base_link.")
+    base_from_imu: Pose = Field(
+        default=[],
+        description="Pose of the IMU in the body frame, [x, y, z, qx, qy, qz, qw]. "
+        "Empty means that the IMU frame is the body frame.",
+    )
+    publish_tf: bool = Field(
+        default=True, description="Publish map to odom, and odom to body, on /tf."
+    )
+
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+def validate(model: type[_Model], values: Mapping[str, Any], source: str) -> _Model:
+    """`model` from `values`; an error names `source`, the key and what would serve."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+    key = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        nearest = get_close_matches(key, list(model.model_fields), n=1, cutoff=0.0)[0]
+        raise SettingsError(f"{source}{key} is unknown; did you mean {nearest}?")
+    reason = problem["msg"].removeprefix("Value error, ")
+    raise SettingsError(f"{source}{key} is {values.get(key)!r}: {reason}")
+
+
+def check_agent_name(name: str) -> str:
+    """`name`, if it can be part of a topic and a folder among the results."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name) or "__" in name:
+        raise SettingsError(
+            f"{name[:80]!r} cannot name an agent in ROS; "
+            "use a letter, then up to 63 letters, digits and single underscores"
+        )
+    check_name(name)
+    return name
+
+
+def prepare_out(out: str) -> Path | None:
+    """The folder for results, tried now so that no flight ends with nowhere to write."""
+    if not out:
+        return None
+    folder = Path(out).expanduser().absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise SettingsError(f"cannot write to {folder}: {error.strerror}; give another") from None
+    return folder

@@ -1,0 +1,259 @@
+"""The server as a ROS 2 node."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from flock_slam_msgs.srv import SaveMap
+from std_srvs.srv import Trigger
+
+from flock_slam.model.errors import FlockError, MessageError
+from flock_slam.model.messages import Feedback, Keyframe, Status, Uplink
+from flock_slam.model.results import MapResult
+from flock_slam.model.settings import Settings
+from flock_slam.model.wire import encode
+from flock_slam.replay.outputs import write_map
+from flock_slam.report.layout import trajectory_file
+from flock_slam.ros import names
+from flock_slam.ros.diagnostics import OK, PERIOD_S, STALE, WARN, Diagnostics, Finding, Meter
+from flock_slam.ros.inputs import PATIENCE_S, similar_topics
+from flock_slam.ros.link import from_ros, ros_type, to_ros
+from flock_slam.ros.loop import Every, Loop, running
+from flock_slam.ros.map_topics import MapTopics
+from flock_slam.ros.optimising import Optimiser
+from flock_slam.ros.options import Options, check_agent_name, prepare_out
+from flock_slam.ros.parameters import declare, warn_of_unknown
+from flock_slam.server.server import Server
+
+_DEPTH = 500  # for all agents together; what overflows is resent
+_IDLE_S = 0.05
+_VIEW_PERIOD_S = 2.0
+_GONE_S = 5.0  # of silence, after which an agent has left
+_BACKLOG = 20  # waiting keyframes: several seconds of a small team's flight
+# Stopped together with its agents, the server waits for their last keyframes.
+_QUIET_S, _LONGEST_LINGER_S = 2.0, 10.0
+
+
+def run_server(options: Options, settings: Settings, ros_arguments: Sequence[str]) -> None:
+    """Run until SIGINT or SIGTERM. ROS parameters override `options` and `settings`."""
+    with running("server", names.TEAM, ros_arguments) as loop:
+        options = declare(loop.node, options)
+        own = declare(loop.node, settings.server, "server.")
+        warn_of_unknown(loop.node)
+        with closing(
+            ServerNode(loop, options, settings.model_copy(update={"server": own}))
+        ) as node:
+            node.run()
+
+
+@dataclass
+class _Member:
+    """An agent that has been heard."""
+
+    publisher: Any
+    heard_s: float = 0.0
+    present: bool = False
+    bytes_up: Meter = field(default_factory=Meter)
+    bytes_down: Meter = field(default_factory=Meter)
+
+
+class ServerNode:
+    """Moves link messages through a `Server`. Whoever sends one is a member of the team."""
+
+    def __init__(self, loop: Loop, options: Options, settings: Settings) -> None:
+        node = loop.node
+        self._loop, self._log, self._settings = loop, node.get_logger(), settings
+        self._out = prepare_out(options.out)
+        self._server = Server(settings.server)
+        self._members: dict[str, _Member] = {}
+        self._waiting: dict[tuple[str, int, int], Keyframe] = {}  # a resend takes no second place
+        self._keyframe_s = 0.0
+        self._reports, self._views = Every(PERIOD_S), Every(_VIEW_PERIOD_S)
+        self._keyframes, self._malformed, self._junctions = Meter(), 0, (0, 0)
+        self._diagnostics = Diagnostics(node, "server")
+        self._topics = MapTopics(node, options.map_frame)
+        loop.subscribe(ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH, self._on_keyframe)
+        loop.subscribe(ros_type(Status), names.STATUS_TOPIC, _DEPTH, self._on_status)
+        node.create_service(SaveMap, "save_map", self._on_save)
+        node.create_service(Trigger, "optimise", self._on_optimise)
+        self._optimiser = Optimiser(self._server, self._log.error)
+
+    def close(self) -> None:
+        self._optimiser.close()
+
+    def run(self) -> None:
+        loop = self._loop
+        self._log.info(f"the server reads {names.KEYFRAMES_TOPIC}")
+        try:
+            while not loop.stopping:
+                self._step()
+            end_s = time.monotonic() + _LONGEST_LINGER_S
+            self._keyframe_s = time.monotonic() if self._members else 0.0
+            while not loop.hurried and time.monotonic() < min(end_s, self._keyframe_s + _QUIET_S):
+                self._step()
+            while self._waiting and not loop.hurried:
+                self._step(listening=False)
+            if self._out is not None and self._keyframes.total:
+                self._finish(self._out)
+        finally:
+            if self._out is not None and self._keyframes.total:
+                self._log.info(self._save(self._out))
+        if not self._keyframes.total:
+            self._log.warning("no keyframe came, so there is no map to write")
+
+    def _finish(self, out: Path) -> None:
+        self._save(out)  # in case the process is killed before the optimisation ends
+        self._log.info("final optimisation; a second Ctrl-C skips it")
+        self._server.request_optimisation()
+        while self._optimiser.poll() and not self._loop.hurried:
+            time.sleep(_IDLE_S)
+
+    def _step(self, listening: bool = True) -> None:
+        if listening:
+            self._loop.turn(0.0 if self._waiting else _IDLE_S)
+        if self._waiting:
+            self._take(self._waiting.pop(next(iter(self._waiting))))
+        self._optimiser.poll()
+        for feedback in self._server.feedback(time.monotonic_ns()):
+            member = self._members[feedback.agent]
+            if member.present:
+                member.publisher.publish(to_ros(feedback))
+                member.bytes_down.add(len(encode(feedback)))
+        if self._reports.due():
+            result = self._server.result(frames=False)
+            self._announce(result)
+            self._diagnostics.publish(self._findings(result))
+            if self._views.due() and self._topics.watched:
+                self._topics.publish(result)
+
+    def _on_keyframe(self, received: Any, received_ns: int) -> None:
+        if (keyframe := self._admit(Keyframe, received)) is not None:
+            self._waiting[keyframe.agent, keyframe.run_id, keyframe.sequence] = keyframe
+            self._keyframe_s = time.monotonic()
+
+    def _on_status(self, received: Any, received_ns: int) -> None:
+        if (status := self._admit(Status, received)) is not None:
+            self._take(status)
+
+    def _admit(self, kind: type[Uplink], received: Any) -> Any:
+        try:
+            message = from_ros(kind, received)
+            name = check_agent_name(received.agent)
+        except FlockError as error:
+            self._reject(kind, error)
+            return None
+        if name not in self._members:
+            topic = names.feedback_topic(name)
+            self._members[name] = _Member(
+                self._loop.node.create_publisher(ros_type(Feedback), topic, 10)
+            )
+            self._topics.add_agent(name)
+        member = self._members[name]
+        if not member.present:
+            self._log.info(f"{name} has joined")
+        member.heard_s, member.present = time.monotonic(), True
+        member.bytes_up.add(len(encode(message)))
+        return message
+
+    def _take(self, message: Uplink) -> None:
+        try:
+            self._server.receive(message)
+        except MessageError as error:
+            self._reject(type(message), error)
+        else:
+            self._keyframes.add(isinstance(message, Keyframe))
+
+    def _reject(self, kind: type[Uplink], error: FlockError) -> None:
+        self._malformed += 1
+        self._diagnostics.warn("malformed", f"dropped a malformed {kind.__name__}: {error}")
+
+    def _announce(self, result: MapResult) -> None:
+        merges, loops = self._junctions
+        for each in result.merges[merges:]:
+            self._log.info(f"merged the maps of {each.agent} and {each.other_agent}")
+        for each in result.loops[loops:]:
+            self._log.info(f"closed a loop between {each.agent} and {each.other_agent}")
+        self._junctions = len(result.merges), len(result.loops)
+        for name, member in self._members.items():
+            if member.present and time.monotonic() - member.heard_s > _GONE_S:
+                member.present = False
+                self._log.info(f"{name} has left; its part of the map stays")
+
+    def _findings(self, result: MapResult) -> list[Finding]:
+        maps = {
+            "maps": len(result.map_ids),
+            "keyframes": sum(len(each.keyframes) for each in result.trajectories),
+            "points": len(result.points),
+            "merges": len(result.merges),
+            "loops": len(result.loops),
+            "optimisations": self._optimiser.finished,
+        }
+        findings = [
+            Finding("maps", OK, "optimising" if self._optimiser.busy else "idle", maps),
+            self._link_finding(),
+        ]
+        map_ids = {each.agent: each.map_id for each in result.trajectories}
+        for name, member in self._members.items():
+            values = {
+                "map": map_ids.get(name, "none"),
+                "silent_s": time.monotonic() - member.heard_s,
+                "up_kB_s": member.bytes_up.rate() / 1e3,
+                "down_kB_s": member.bytes_down.rate() / 1e3,
+            }
+            level, state = (OK, "connected") if member.present else (STALE, "left")
+            findings.append(Finding(f"agent {name}", level, state, values))
+        return findings
+
+    def _link_finding(self) -> Finding:
+        values = {
+            "agents": sum(member.present for member in self._members.values()),
+            "keyframes_hz": self._keyframes.rate(),
+            "waiting_keyframes": len(self._waiting),
+            "malformed_messages": self._malformed,
+        }
+        node, topic = self._loop.node, self._loop.node.resolve_topic_name(names.KEYFRAMES_TOPIC)
+        if not self._members and time.monotonic() - self._loop.started_s > PATIENCE_S:
+            if node.count_publishers(topic):
+                return Finding("link", OK, "an agent is found, and has sent nothing yet", values)
+            similar = ", ".join(similar_topics(node, topic, [ros_type(Keyframe)])) or "none"
+            message = (
+                f"waiting for {topic}: no agent publishes it; similar topics: {similar}. "
+                "Agents need the same ROS_DOMAIN_ID"
+            )
+            return Finding("link", WARN, message, values)
+        if len(self._waiting) > _BACKLOG:
+            return Finding("link", WARN, f"behind: {len(self._waiting)} keyframes wait", values)
+        return Finding("link", OK, "keeping up", values)
+
+    def _save(self, folder: Path) -> str:
+        traffic = {
+            name: {
+                "bytes_up": member.bytes_up.total,
+                "bytes_down": member.bytes_down.total,
+                "truth": trajectory_file(folder, name, "truth").is_file(),
+            }
+            for name, member in self._members.items()
+        }
+        summary = write_map(folder, self._server.result(), self._settings, traffic)
+        return f"wrote {summary['maps']} map(s) of {summary['keyframes']} keyframes to {folder}"
+
+    def _on_save(self, request: Any, response: Any) -> Any:
+        try:
+            if not self._keyframes.total:
+                response.message = "no keyframe has come, so there is no map to write"
+            elif (folder := prepare_out(request.directory) or self._out) is None:
+                response.message = "give a directory: the server was started without --out"
+            else:
+                response.message, response.success = self._save(folder), True
+        except (FlockError, OSError) as error:
+            response.message = str(error)
+        self._log.info(response.message)
+        return response
+
+    def _on_optimise(self, request: Any, response: Any) -> Any:
+        self._server.request_optimisation()
+        response.success, response.message = True, "started; /diagnostics shows when it is idle"
+        return response

@@ -4,8 +4,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from flock_slam.geometry.radtan import RadTanCamera
+from flock_slam.model.results import MappedTrajectory, MapResult
 from flock_slam.model.rig import ImuNoise, MountedCamera, Rig
 from flock_slam.model.samples import Frame, ImuSamples, Trajectory
+from flock_slam.model.settings import Settings
+from flock_slam.replay.outputs import write_map, write_trajectory
 
 FIRST_NS = 1_403_636_623_863_555_583  # odd, and past 2**53: a float cannot hold it
 FRAME_NS = 50_000_001
@@ -54,3 +57,20 @@ def contents(folder):
         str(path.relative_to(folder)): path.read_bytes() if path.is_file() else None
         for path in folder.rglob("*")
     }
+
+
+def write_result(folder, flights):
+    """A result folder for {name: (map id, estimate, truth or None)}; its map and its summary."""
+    runs = []
+    for name, (map_id, estimate, truth) in flights.items():
+        keyframes, culled = (
+            Trajectory(estimate.stamps_ns[first::10], estimate.poses[first::10]) for first in (0, 5)
+        )
+        runs.append(MappedTrajectory(name, 0, map_id, np.eye(4), estimate, keyframes, culled))
+        for kind, poses in {"odometry": estimate, "live": estimate, "truth": truth}.items():
+            if poses is not None:
+                write_trajectory(folder, name, kind, poses)
+    points = np.random.default_rng(0).uniform(-4, 4, (500, 3))
+    result = MapResult(tuple(runs), points, np.zeros(500, int), (), ())
+    entries = {name: {"truth": truth is not None} for name, (_, _, truth) in flights.items()}
+    return result, write_map(folder, result, Settings(), entries)

@@ -5,7 +5,7 @@ from flock_slam.recordings.config import read_settings, write_settings
 
 
 def test_settings_saved_by_notepad_are_read_and_saved_again(tmp_path):
-    text = "agent:\r\n\tcorners: 99\r\n\tkeyframe_gap_s: 5e-1\r\nserver:\r\n  cull: no\r\n"
+    text = "agent:\r\n\tcorners: 99\r\n  keyframe_gap_s: 5e-1\r\nserver:\r\n  cull: no\r\n"
     (tmp_path / "in.yaml").write_bytes(text.encode("utf-16"))
     write_settings(tmp_path / "out.yaml", read_settings(tmp_path / "in.yaml"))
     found = read_settings(tmp_path / "out.yaml")

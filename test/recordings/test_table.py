@@ -66,6 +66,7 @@ def test_every_spelling_gives_the_exact_samples(tmp_path, spelling):
         ([*ROWS[:3], ROWS[3].replace("9.75", "nan"), *ROWS[4:]], 3, "invalid numbers"),
         ([*ROWS[:3], ROWS[3].replace("9.75,", ""), *ROWS[4:]], 3, "invalid numbers"),
         ([*ROWS[:3], "2" + ROWS[3][1:], *ROWS[4:]], 3, "far from all others"),
+        ([HEADER, ROWS[0][:19] + ",-" * 6, *ROWS[1:]], 0, "invalid numbers"),
         ([*ROWS[:11], ROWS[11][:25]], 11, "invalid numbers"),
     ],
 )

@@ -50,13 +50,16 @@ def read_table(path: Path, titles: Sequence[str], layout: str, unit_ns: int) -> 
     first = next((i for i, row in enumerate(rows) if _is_data(row, width)), None)
     if first is None:
         raise RecordingError(f"{path} has no rows of {width} columns ({layout})")
+    columns = _columns(rows[:first], [_STAMP_TITLE, *titles], rows[first])
+    # A damaged first row is no title: like any other, it must be counted as lost.
+    while first and len(rows[first - 1]) > 1 and re.search(r"\d{9}", " ".join(rows[first - 1])):
+        first -= 1
     body = [row for row in rows[first:] if not row[0].startswith("#") and row not in rows[:first]]
     usual = Counter(len(row) for row in body[:1000]).most_common(1)[0][0]
     if usual > width + 1 and not any("." in cell or "," in cell for cell in body[len(body) // 2]):
         raise RecordingError(
             f"{path}: commas seem to mark both columns and decimals; save it with decimal points"
         )
-    columns = _columns(rows[:first], [_STAMP_TITLE, *titles], body[0])
     if usual <= max(columns):
         raise RecordingError(f"{path}: most rows have {usual} columns, not {width} ({layout})")
     # A row of another length has lost or gained a cell, so none of its values can be trusted.

@@ -20,6 +20,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
 _GZIP_MARK = b"\x1f\x8b"
 # No-break spaces, the typographic minus, invisible marks and DOS's end of file.
 _PLAIN = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: None, 0x200B: None, 0x1A: None}
+_PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width letters and digits
 
 
 def read_text(path: Path, error: type[FlockError]) -> str:
@@ -68,7 +69,9 @@ class _Loader(yaml.BaseLoader):
 
 def read_yaml(path: Path, error: type[FlockError]) -> dict[str, Any]:
     """The keys of a YAML file, OpenCV's dialect included. Values are text, lists and dicts."""
-    text = re.sub(r"(?m)^[ \t]*%YAML.*", "", read_text(path, error)).expandtabs(4)
+    text = re.sub(r"(?m)^[ \t]*%YAML.*", "", read_text(path, error))
+    # YAML forbids indenting by tabs. One counts as a level of the file's own indentation.
+    text = text.expandtabs(min(map(len, re.findall(r"(?m)^ +(?=[\w-])", text)), default=2))
     try:
         documents = [each for each in yaml.load_all(text, _Loader) if each]
     except yaml.MarkedYAMLError as cause:

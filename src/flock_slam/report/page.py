@@ -116,7 +116,7 @@ def _accuracy(run: RunRecord) -> Markup:
                 errors(kind, inks[kind], first, ate) for kind, ate in score.estimates.items()
             ]
         elif final := score.estimates.get("final"):
-            charts[f"{label}: final error in cm, under one alignment"] = [
+            charts[f"{label}: final error in cm"] = [
                 errors(name, flights[name][1], name, final, index)
                 for index, name in enumerate(score.agents)
             ]
@@ -201,8 +201,8 @@ def _time(run: RunRecord) -> Markup:
     if server := run.server_stage_s:
         title = f"Server: {sum(server.values()):.1f} s in all"
         charts.append(bar_chart(title, server, _INK, max(server.values())))
-    note = "CPU time on the machine that made this run."
-    return _section("time", "Time by stage", note, tag("div", *charts, class_="grid thirds"))
+    note = "CPU time on this run's machine. On a first run, the server's includes compiling."
+    return _section("time", "Time by stage", note, tag("div", *charts, class_="grid"))
 
 
 def _cameras(run: RunRecord) -> Markup:

@@ -1,0 +1,1 @@
+"""Rendered worlds, and flights through them with images, IMU and truth."""

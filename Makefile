@@ -1,12 +1,15 @@
-# `make test` and `make check` make their own environment. To use another: make test VENV=path
+# Each target makes its own environment. To use another: make test VENV=path
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: install test check clean
+.PHONY: install demo test check clean
 
 install: $(VENV)/.installed
+
+demo: $(VENV)/.installed
+	$(BIN)/flock-slam demo --out out/demo
 
 test: $(VENV)/.test-tools $(VENV)/.ros
 	$(BIN)/python -m pytest $(PYTEST_ARGS)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from setuptools import setup
+from setuptools import find_packages, setup
 
 NAME = "flock_slam"
 
@@ -14,6 +14,11 @@ def shared(folder, *patterns):
 
 
 setup(
+    # These are for the setuptools of Ubuntu 22.04, which reads no pyproject.toml.
+    name=NAME,
+    package_dir={"": "src"},
+    packages=find_packages("src"),
+    package_data={NAME: ["py.typed", "report/assets/*"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),

@@ -2,15 +2,17 @@
 
 from flock_slam.ros.launching import describe
 from flock_slam.ros.names import DEFAULT_AGENT
-from flock_slam.ros.options import AgentOptions
 from flock_slam.ros.team import Team
 
 # An empty one leaves the parameter to the `params` file, or to its default.
-PARAMETERS = ("calibration", "image_topic", "imu_topic", "camera_info_topic", "odometry_topic")
-ARGUMENTS = {
-    "namespace": (DEFAULT_AGENT, "The agent's namespace, which is also its name."),
-    **{key: ("", AgentOptions.model_fields[key].description) for key in PARAMETERS},
+PARAMETERS = {
+    "calibration": ("", "Kalibr's camera chain and IMU files, joined by a comma."),
+    "image_topic": ("", "The camera's Image or CompressedImage topic."),
+    "imu_topic": ("", "The IMU's topic."),
+    "camera_info_topic": ("", "For intrinsics that no file gives, if it is not beside the images."),
+    "odometry_topic": ("", "Another system's Odometry of the IMU, to use as the front end."),
 }
+ARGUMENTS = {"namespace": (DEFAULT_AGENT, "The agent's namespace and name."), **PARAMETERS}
 
 
 def plan(given):

@@ -1,9 +1,8 @@
 """Recordings through a player and an agent each, and a server. It ends when they do."""
 
 from flock_slam.cli.named import by_agent, one_each, split_name
-from flock_slam.replay.outputs import check_names
 from flock_slam.ros.launching import PLAYING, describe, listed, playing
-from flock_slam.ros.team import Replayed, replay_team
+from flock_slam.ros.team import Replayed, check_names, replay_team
 
 ARGUMENTS = {
     "recordings": (None, "[NAME=]RECORDING,...: what `flock-slam play` reads, one for each agent."),

@@ -6,9 +6,8 @@ from launch.actions import OpaqueFunction
 from launch_ros.actions import Node
 
 from flock_slam.model.errors import SettingsError
-from flock_slam.replay.outputs import check_names
 from flock_slam.ros.launching import PLAYING, describe, listed, playing
-from flock_slam.ros.team import Replayed, Team, replay_team
+from flock_slam.ros.team import Replayed, Team, check_names, replay_team
 from flock_slam.shipped import shipped_folder
 
 ARGUMENTS = {

@@ -55,11 +55,13 @@ def agent(
     require_ros()
     from flock_slam.recordings.config import read_settings
     from flock_slam.ros.agent_node import run_agent
-    from flock_slam.ros.options import AgentOptions, check_agent_name
+    from flock_slam.ros.options import AgentOptions, validate
 
     files = [str(each) for each in calibration or []]
-    options = AgentOptions(calibration=files, image_topic=image_topic, imu_topic=imu_topic, out=out)
-    run_agent(check_agent_name(name), options, read_settings(config).agent, context.meta[_ROS_ARGS])
+    flags = {"calibration": files, "image_topic": image_topic, "imu_topic": imu_topic, "out": out}
+    options = validate(AgentOptions, flags, "")
+    names.check_agent_name(name)
+    run_agent(name, options, read_settings(config).agent, context.meta[_ROS_ARGS])
 
 
 def server(context: typer.Context, config: _Config = None, out: _Out = "") -> None:
@@ -118,10 +120,9 @@ def play(
     require_ros(link_messages=False)
     from flock_slam.recordings.opening import open_recording
     from flock_slam.recordings.tum import read_tum
-    from flock_slam.ros.options import check_agent_name
     from flock_slam.ros.player import Playback, run_player
 
-    check_agent_name(name)
+    names.check_agent_name(name)
     opened = open_recording(recording, calibration or [], start, duration)
     poses = None if odometry is None else read_tum(odometry, opened.warnings)
     playback = Playback(image_topic, imu_topic, rate, clock, not no_wait, poses, out)

@@ -16,6 +16,7 @@ from flock_slam.model.errors import CalibrationError, RecordingError, SettingsEr
 from flock_slam.model.settings import AgentSettings
 from flock_slam.recordings.calibration import Calibration, read_calibration
 from flock_slam.recordings.calibration_values import Section, camera_from_info
+from flock_slam.replay.outputs import check_name
 from flock_slam.ros import names
 from flock_slam.ros.agent_health import LINK_PATIENCE_S, AgentHealth
 from flock_slam.ros.agent_link import AgentLink
@@ -25,7 +26,7 @@ from flock_slam.ros.diagnostics import PERIOD_S, Diagnostics
 from flock_slam.ros.flight import Flight
 from flock_slam.ros.inputs import Input
 from flock_slam.ros.loop import Every, Loop, running
-from flock_slam.ros.options import AgentOptions, check_agent_name, prepare_out, transform_of
+from flock_slam.ros.options import AgentOptions, prepare_out, transform_of
 from flock_slam.ros.parameters import declare, warn_of_unknown
 
 _IMU_DEPTH = 20_000  # DDS holds this many samples while the agent is busy: 100 s at 200 Hz
@@ -52,7 +53,8 @@ class AgentNode:
     def __init__(self, loop: Loop, options: AgentOptions, settings: AgentSettings) -> None:
         node = loop.node
         self._loop, self._log, self._options = loop, node.get_logger(), options
-        self._name = check_agent_name(names.agent_name(node.get_namespace()))
+        self._name = names.check_agent_name(names.agent_name(node.get_namespace()))
+        check_name(self._name)
         self._calibration = _calibration_of(options)
         external = bool(options.odometry_topic)
         if external and node.resolve_topic_name("odometry") == node.resolve_topic_name(

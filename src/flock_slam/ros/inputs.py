@@ -94,7 +94,7 @@ class Input:
             # A player starts only when it has seen this subscription.
             if not self.meter.total and time.monotonic() - self._subscribed_s < PATIENCE_S:
                 return None
-            state = "its publisher sends nothing that arrives"
+            state = "it has stopped" if self.meter.total else "nothing arrives from its publisher"
         elif offered:
             state = f"it carries {min(offered)}, not {type_name(self._kinds[0])}"
         else:

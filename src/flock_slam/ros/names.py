@@ -1,5 +1,9 @@
 """The names of topics and frames on which agents, the server and launch files agree."""
 
+import re
+
+from flock_slam.model.errors import SettingsError
+
 TEAM = "/flock"
 KEYFRAMES_TOPIC = f"{TEAM}/keyframes"
 STATUS_TOPIC = f"{TEAM}/status"
@@ -10,6 +14,16 @@ DEFAULT_AGENT = "agent0"
 IMAGE_TOPIC = "cam0/image_raw"
 IMU_TOPIC = "imu0"
 FRONT_END_TOPIC = "front_end/odometry"
+
+
+def check_agent_name(name: str) -> str:
+    """`name`, if it can be part of a topic."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name) or "__" in name:
+        raise SettingsError(
+            f"{name[:80]!r} cannot name an agent in ROS; "
+            "use a letter, then up to 63 letters, digits and single underscores"
+        )
+    return name
 
 
 def agent_name(namespace: str) -> str:

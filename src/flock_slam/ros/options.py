@@ -3,7 +3,6 @@
 import re
 import tempfile
 from collections.abc import Mapping
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -13,7 +12,6 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import rotation_of, transform
 from flock_slam.model.errors import SettingsError
-from flock_slam.replay.outputs import check_name
 from flock_slam.ros import names
 
 _UNIT_TOLERANCE = 0.02  # admits a quaternion typed with two decimals
@@ -25,11 +23,18 @@ def _check_pose(values: list[float]) -> list[float]:
     return values
 
 
+def _check_topic(topic: str) -> str:
+    if topic and not re.fullmatch(r"(~?/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", topic, re.ASCII):
+        raise ValueError("a topic name is words of letters, digits and _, joined by /")
+    return topic
+
+
 def _listed(value: Any) -> Any:
     return [part for part in value.split(",") if part] if isinstance(value, str) else value
 
 
 Pose = Annotated[list[float], AfterValidator(_check_pose)]
+Topic = Annotated[str, AfterValidator(_check_topic)]
 Files = Annotated[list[str], BeforeValidator(_listed)]
 
 
@@ -62,14 +67,14 @@ class AgentOptions(Options):
         description="Pose of the camera's optical frame in the IMU frame, [x, y, z, qx, qy, qz, "
         "qw], for a rig whose files do not give it.",
     )
-    image_topic: str = Field(
-        default=names.IMAGE_TOPIC, description="Image or CompressedImage topic."
+    image_topic: Topic = Field(
+        default=names.IMAGE_TOPIC, min_length=1, description="Image or CompressedImage topic."
     )
-    imu_topic: str = Field(default=names.IMU_TOPIC, description="Imu topic.")
-    camera_info_topic: str = Field(
+    imu_topic: Topic = Field(default=names.IMU_TOPIC, min_length=1, description="Imu topic.")
+    camera_info_topic: Topic = Field(
         default="", description="CameraInfo topic; empty means camera_info beside the image topic."
     )
-    odometry_topic: str = Field(
+    odometry_topic: Topic = Field(
         default="",
         description="Another system's Odometry of the IMU, to use in place of the filter.",
     )
@@ -95,28 +100,14 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def validate(model: type[_Model], values: Mapping[str, Any], source: str) -> _Model:
-    """`model` from `values`; an error names `source`, the key and what would serve."""
+    """`model` from `values`; an error gives `source`, the key and the reason."""
     try:
         return model.model_validate(values)
     except ValidationError as error:
         problem = error.errors()[0]
     key = str(problem["loc"][0])
-    if problem["type"] == "extra_forbidden":
-        nearest = get_close_matches(key, list(model.model_fields), n=1, cutoff=0.0)[0]
-        raise SettingsError(f"{source}{key} is unknown; did you mean {nearest}?")
     reason = problem["msg"].removeprefix("Value error, ")
     raise SettingsError(f"{source}{key} is {values.get(key)!r}: {reason}")
-
-
-def check_agent_name(name: str) -> str:
-    """`name`, if it can be part of a topic and a folder among the results."""
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name) or "__" in name:
-        raise SettingsError(
-            f"{name[:80]!r} cannot name an agent in ROS; "
-            "use a letter, then up to 63 letters, digits and single underscores"
-        )
-    check_name(name)
-    return name
 
 
 def prepare_out(out: str) -> Path | None:

@@ -15,7 +15,7 @@ from flock_slam.model.messages import Feedback, Keyframe, Status, Uplink
 from flock_slam.model.results import MapResult
 from flock_slam.model.settings import Settings
 from flock_slam.model.wire import encode
-from flock_slam.replay.outputs import write_map
+from flock_slam.replay.outputs import check_name, write_map
 from flock_slam.report.layout import trajectory_file
 from flock_slam.ros import names
 from flock_slam.ros.diagnostics import OK, PERIOD_S, STALE, WARN, Diagnostics, Finding, Meter
@@ -24,7 +24,7 @@ from flock_slam.ros.link import from_ros, ros_type, to_ros
 from flock_slam.ros.loop import Every, Loop, running
 from flock_slam.ros.map_topics import MapTopics
 from flock_slam.ros.optimising import Optimiser
-from flock_slam.ros.options import Options, check_agent_name, prepare_out
+from flock_slam.ros.options import Options, prepare_out
 from flock_slam.ros.parameters import declare, warn_of_unknown
 from flock_slam.server.server import Server
 
@@ -141,7 +141,7 @@ class ServerNode:
     def _admit(self, kind: type[Uplink], received: Any) -> Any:
         try:
             message = from_ros(kind, received)
-            name = check_agent_name(received.agent)
+            check_name(name := names.check_agent_name(received.agent))
         except FlockError as error:
             self._reject(kind, error)
             return None

@@ -1,17 +1,19 @@
-"""Which nodes a launch file starts, and with what. It needs neither ROS nor `launch`."""
+"""Which nodes a launch file starts, and with what.
+
+`ros2 launch` runs in the system's Python, which may lack our libraries: import nothing here that
+needs more than PyYAML. The nodes check the parameters' values.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from flock_slam.model.errors import SettingsError
-from flock_slam.model.settings import AgentSettings, ServerSettings
-from flock_slam.recordings.euroc import euroc_root
-from flock_slam.recordings.text import read_yaml
-from flock_slam.replay.outputs import check_names
+from flock_slam.recordings.text import read_text, read_yaml
 from flock_slam.ros import names
-from flock_slam.ros.options import AgentOptions, Options, check_agent_name, validate
 
 Parameters = dict[str, Any]
 
@@ -40,22 +42,23 @@ class Team:
 
 def read_team(path: Path) -> Team:
     """The team in a YAML file. `{name}` stands for an agent's name; paths are relative to it."""
-    values = read_yaml(path, SettingsError)
+    read_yaml(path, SettingsError)  # for its checks alone: it gives every value as text
+    values = yaml.safe_load(read_text(path, SettingsError))
     for key in values:
         if key not in _SECTIONS:
             raise SettingsError(f"{path}: unknown section {key}; use {', '.join(_SECTIONS)}")
     server, defaults, listed = (_section(values, key, path) for key in _SECTIONS)
     if not listed:
         raise SettingsError(f"{path} has no agents; list them by name under `agents:`")
-    _check_names([str(name) for name in listed])
+    check_names([str(name) for name in listed])
     agents = {}
     for name in listed:
         own = _flat(defaults) | _flat(_section(listed, name, path))
-        agents[name] = _checked(for_agent(own, name), "agent", path, f"{path}: {name}: ")
-    return Team(_checked(_flat(server), SERVER, path, f"{path}: server: "), agents)
+        agents[name] = _beside(path, _for_agent(own, name))
+    return Team(_beside(path, _flat(server)), agents)
 
 
-def for_agent(parameters: Mapping[str, Any], name: str) -> Parameters:
+def _for_agent(parameters: Mapping[str, Any], name: str) -> Parameters:
     """`parameters`, with `name` wherever one says `{name}`."""
 
     def filled(value: Any) -> Any:
@@ -80,13 +83,12 @@ def replay_team(flights: Mapping[str, Replayed], playing: Sequence[str]) -> Team
     """A server, and a player and an agent for each flight. Every player gets `playing`."""
     if not flights:
         raise SettingsError("there is nothing to replay; give recordings:=FIRST,SECOND")
-    _check_names(list(flights))
     team = Team(server={})
     for name, flight in flights.items():
         if not flight.recording.exists():
             raise SettingsError(f"{flight.recording}: no such file or folder")
-        root = euroc_root(flight.recording)
-        own = [root / sensor / "sensor.yaml" for sensor in ("cam0", "imu0") if root]
+        roots = flight.recording / "mav0", flight.recording
+        own = [root / sensor / "sensor.yaml" for root in roots for sensor in ("cam0", "imu0")]
         files = [*flight.calibration, *filter(Path.is_file, own)]
         agent = {"image_queue": _REPLAY_QUEUE, **flight.parameters}
         agent["calibration"] = [str(each.absolute()) for each in files]
@@ -100,11 +102,12 @@ def replay_team(flights: Mapping[str, Replayed], playing: Sequence[str]) -> Team
     return team
 
 
-def _check_names(agents: Sequence[str]) -> None:
-    for name in agents:
-        if check_agent_name(name) == SERVER:
+def check_names(agents: Sequence[str]) -> None:
+    for index, name in enumerate(agents):
+        if names.check_agent_name(name) == SERVER:
             raise SettingsError(f"an agent cannot be named {SERVER}; give it another name")
-    check_names(agents)
+        if name in agents[:index]:
+            raise SettingsError(f"two agents are named {name}; give each a name of its own")
 
 
 def _section(values: Mapping[str, Any], key: str, path: Path) -> dict[str, Any]:
@@ -123,21 +126,16 @@ def _flat(values: Mapping[str, Any]) -> Parameters:
     return flat
 
 
-def _checked(given: Parameters, node: str, path: Path, where: str) -> Parameters:
-    """The parameters in the types that the node declares, so that a mistake stops the launch."""
-    prefix = f"{node}."
-    own = {key.removeprefix(prefix): v for key, v in given.items() if key.startswith(prefix)}
-    rest = {key: value for key, value in given.items() if not key.startswith(prefix)}
-    settings = validate(ServerSettings if node == SERVER else AgentSettings, own, where + prefix)
-    options = validate(Options if node == SERVER else AgentOptions, rest, where)
-    checked = options.model_dump(exclude_unset=True)
-    checked |= {prefix + key: v for key, v in settings.model_dump(exclude_unset=True).items()}
+def _beside(team_file: Path, parameters: Parameters) -> Parameters:
+    """The parameters that have a value, with paths made absolute."""
 
-    def beside(file: str) -> str:
-        return str((path.parent / Path(file).expanduser()).absolute())
+    def absolute(file: object) -> str:
+        return str((team_file.parent / Path(str(file)).expanduser()).absolute())
 
-    if "calibration" in checked:
-        checked["calibration"] = [beside(file) for file in checked["calibration"]]
-    if checked.get("out"):
-        checked["out"] = beside(checked["out"])
-    return checked
+    given = {key: value for key, value in parameters.items() if value not in (None, "")}
+    if files := given.get("calibration"):
+        files = files if isinstance(files, list) else str(files).split(",")
+        given["calibration"] = [absolute(file) for file in files]
+    if "out" in given:
+        given["out"] = absolute(given["out"])
+    return given

@@ -56,7 +56,7 @@ def paint(finish: Finish, size_m: Array, texel_m: float, photographs: Sequence[A
     width, height = (int(side) for side in np.ceil(size_m / texel_m / 8) * 8)
     rng = np.random.default_rng(finish.seed)
     stains = _smooth_field(rng, size_m, 0.7)
-    canvas = cv2.resize(finish.grey * (1.0 + 0.07 * stains), (width, height))
+    canvas: Array = cv2.resize(finish.grey * (1.0 + 0.07 * stains), (width, height))
     if photographs:
         _paste_photographs(canvas, size_m, rng, photographs)
     else:
@@ -154,10 +154,12 @@ def _paste_photographs(
     for band in np.array_split(canvas, min(rows, canvas.shape[0]), axis=0):
         for patch in np.array_split(band, min(columns, canvas.shape[1]), axis=1):
             for _ in range(2):
-                photograph = photographs[rng.integers(len(photographs))]
+                photograph = photographs[int(rng.integers(len(photographs)))]
                 side = int(min(photograph.shape) * rng.uniform(0.4, 1.0))
                 top, left = (rng.integers(extent - side + 1) for extent in photograph.shape)
-                crop = np.rot90(photograph[top : top + side, left : left + side], rng.integers(4))
+                crop = np.rot90(
+                    photograph[top : top + side, left : left + side], int(rng.integers(4))
+                )
                 crop = np.ascontiguousarray(crop[:: rng.choice([-1, 1])], dtype=np.float32)
                 method = cv2.INTER_AREA if side > max(patch.shape) else cv2.INTER_LINEAR
                 crop = cv2.resize(crop, patch.shape[::-1], interpolation=method)

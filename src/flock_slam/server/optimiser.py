@@ -124,7 +124,7 @@ def _bundle_adjust(problem: Problem, states: States, positions: Array, iteration
     for link in problem.links:
         _add_link(graph, link, states.bias[link.a])
     for index, position in enumerate(positions):
-        values.insertPoint3(_POINT + index, position)
+        getattr(values, "insertPoint3", values.insert)(_POINT + index, position)  # 4.3, 4.3a1
     _add_sightings(graph, problem)
     values = _optimise(graph, values, iterations)
     biases = np.stack([values.atConstantBias(_BIAS + k).vector() for k in range(count)])

@@ -14,6 +14,7 @@ def shared(folder, *patterns):
 
 
 setup(
+    python_requires=">=3.10",  # colcon cannot read it from pyproject.toml
     # These are for the setuptools of Ubuntu 22.04, which reads no pyproject.toml.
     name=NAME,
     package_dir={"": "src"},

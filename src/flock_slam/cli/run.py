@@ -28,7 +28,7 @@ def run(
     recordings: Annotated[
         list[str],
         typer.Argument(
-            metavar="[NAME=]RECORDING...",
+            metavar="[NAME=]RECORDING",
             help="A EuRoC folder, a ROS 1 bag or a ROS 2 bag for each agent. Names default to "
             "agent0, agent1, ...",
         ),

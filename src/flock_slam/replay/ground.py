@@ -1,6 +1,8 @@
 """The server and its worker process, on the simulated clock."""
 
-from flock_slam.model.messages import Keyframe, Status
+from typing import cast
+
+from flock_slam.model.messages import Keyframe, Status, Uplink
 from flock_slam.model.results import MapResult
 from flock_slam.model.settings import ServerSettings
 from flock_slam.model.wire import decode, encode
@@ -29,7 +31,7 @@ class Ground:
             if self._due_ns is not None and self._due_ns <= now_ns:
                 self._collect()
             for packet in packets:
-                self._server.receive(decode(packet, Keyframe, Status))
+                self._server.receive(cast(Uplink, decode(packet, Keyframe, Status)))
             self._start_job(now_ns)
             return [(each.agent, encode(each)) for each in self._server.feedback(now_ns)]
 

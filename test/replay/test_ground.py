@@ -1,0 +1,23 @@
+from types import SimpleNamespace
+
+import pytest
+
+from flock_slam.model.settings import ServerSettings
+from flock_slam.replay import ground
+from flock_slam.replay.worker import Worker
+
+
+@pytest.mark.parametrize(("observations", "due_ms"), [(0, 300), (10_000, 700)])
+def test_a_solution_lands_at_a_time_set_by_the_jobs_size_alone(monkeypatch, observations, due_ms):
+    jobs, solutions = iter([SimpleNamespace(observations=observations), None]), []
+    server = SimpleNamespace(
+        next_job=jobs.__next__, finish_job=solutions.append, feedback=lambda now_ns: []
+    )
+    monkeypatch.setattr(ground, "Server", lambda *_, **__: server)
+    with Worker("builtins:vars") as worker:
+        station = ground.Ground(ServerSettings(), worker)
+        for now_ms in (0, due_ms - 1):
+            station.exchange([], now_ms * 10**6)
+        assert not solutions
+        station.exchange([], due_ms * 10**6)  # the worker is still starting, and is waited for
+    assert solutions == [{"observations": observations}]

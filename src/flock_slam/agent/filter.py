@@ -19,7 +19,7 @@ from flock_slam.model.settings import AgentSettings
 
 # Well above the tracker's own noise: a track's errors are alike from frame to frame, and the
 # filter takes them as independent.
-PIXEL_SIGMA = 1.0
+PIXEL_SIGMA = 0.8
 _TIME_OFFSET_SIGMA_S = 0.01
 _CLONE_GAP_S = 0.095  # a wider window gives more parallax for the same number of poses
 _SLOW_CLONE_GAP_S = 0.29  # the gap while the camera has moved less than the baseline below

@@ -142,7 +142,7 @@ class FilterState:
         _correct_poses(motion.R, motion.v, motion.p, self.clones, error)
         motion.bias += error[BIAS]
         self.time_offset_s += float(error[TIME_OFFSET])
-        self.landmarks += error[self.first_landmark :].reshape(-1, 3)
+        _correct_landmarks(self.P, self.landmarks, error[self.first_landmark :].reshape(-1, 3))
 
     def _derive(self, at: int, J: Array, source: slice) -> None:
         """Make the error from index `at` on equal to `J` times the error in `source`."""
@@ -152,6 +152,27 @@ class FilterState:
         cross[:, target] = 0.5 * (own + own.T)
         self.P[target] = cross
         self.P[:, target] = cross.T
+
+
+@kernel
+def _correct_landmarks(P: Array, landmarks: Array, errors: Array) -> None:
+    """Add `errors`, and keep each inverse depth's uncertainty the same share of its value.
+
+    A change of scale moves all inverse depths by one share, and images cannot show it. Were the
+    covariance left behind as estimates move, they would seem to, and the path would swell.
+    """
+    factors, first = np.ones(len(P)), len(P) - 3 * len(landmarks)
+    for slot in range(len(landmarks)):
+        if landmarks[slot, 2] > 0.0:
+            factors[first + 3 * slot + 2] = min(
+                max(1.0 + errors[slot, 2] / landmarks[slot, 2], 0.5), 2.0
+            )
+        for i in range(3):
+            landmarks[slot, i] += errors[slot, i]
+    for i in range(len(P)):
+        row, own = P[i], factors[i]
+        for j in range(len(row)):
+            row[j] *= own * factors[j]
 
 
 @kernel

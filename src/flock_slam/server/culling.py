@@ -10,7 +10,7 @@ from flock_slam.server.run import Run
 
 _OTHER_SIGHTINGS = 4
 _REDUNDANT_SHARE = 0.8  # of its points are seen by that many other keyframes
-_MAX_IMU_DRIFT_M = 0.005  # standard deviation over the joined interval
+_MAX_IMU_DRIFT_M = 0.01  # standard deviation over the joined interval
 
 
 def cull_behind_window(atlas: Atlas, run: Run, spared: set[int]) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from flock_slam.agent.external import ExternalOdometry
+from flock_slam.agent.filter_state import Motion
 from flock_slam.agent.keyframes import KeyframeMaker
 from flock_slam.agent.localiser import Localiser
 from flock_slam.agent.odometry import OdometrySource, odometry_at
@@ -41,19 +42,27 @@ class Agent:
         timer: StageTimer = untimed,
         external_odometry: bool = False,
     ) -> None:
-        self.name, self.run_id = name, run_id
+        self.name, self._rig, self._settings = name, rig, settings
         self._mount, self._noise, self._timer = rig.cameras[0], rig.imu_noise.in_flight(), timer
         self._imu = ImuSamples.join([])
         self._tracker = Tracker(self._mount.camera, settings.corners)
         self._stillness = Stillness()
-        self._source: OdometrySource = (
-            ExternalOdometry(rig) if external_odometry else VisualInertialOdometry(rig, settings)
-        )
-        self._keyframes = KeyframeMaker(name, run_id, rig, settings)
-        self._localiser = Localiser(self._mount.T_imu_cam)
-        self._outbox = Outbox()
+        self._outboxes: dict[int, Outbox] = {}  # by run; an earlier run's stays until it is empty
         self._frame: Frame | None = None
+        self._prediction: Motion | None = None
         self._heartbeat_ns: int | None = None
+        self._warnings: list[str] = []
+        self.keyframes = 0
+        # How often a point that another agent has seen was matched, and used for `map <- odom`.
+        self.matches_to_other_agents = 0
+        own = None if external_odometry else VisualInertialOdometry(rig, settings)
+        self._begin(run_id, own or ExternalOdometry(rig))
+
+    def _begin(self, run_id: int, source: OdometrySource) -> None:
+        self.run_id, self._source = run_id, source
+        self._keyframes = KeyframeMaker(self.name, run_id, self._rig, self._settings)
+        self._localiser = Localiser(self._mount.T_imu_cam)
+        self._outboxes[run_id] = Outbox()
 
     def process(self, frame: Frame) -> AgentOutput | None:
         """Advance to `frame` and report the pose, or None if there is none yet.
@@ -65,9 +74,11 @@ class Agent:
         with self._timer("tracking"):
             tracks = self._tracker.track(frame.image, self._turn_until(frame.stamp_ns))
             looks_still = self._stillness.looks_still(frame.stamp_ns, tracks)
-        self._frame = frame
+        self._frame, self._prediction = frame, None
         with self._timer("filter"):
             self._tracker.drop(self._source.update(self._imu, frame.stamp_ns, tracks, looks_still))
+            if self._source.failure:
+                self._restart(frame.stamp_ns, self._source.failure)
             odometry = self._odometry_at(frame.stamp_ns)
         self._forget_imu(frame.stamp_ns)
         if odometry is None:
@@ -76,11 +87,17 @@ class Agent:
             self._make_keyframe(frame, odometry)
         place, at_rest = self._localiser, self._source.at_rest
         return AgentOutput(
-            odometry, place.map_id, place.T_map_odom, place.T_map_origin, is_keyframe, at_rest
+            odometry,
+            place.map_id,
+            place.T_map_odom,
+            place.T_map_origin,
+            is_keyframe,
+            at_rest,
+            self.run_id,
         )
 
     def add_imu(self, samples: ImuSamples) -> None:
-        """Take more samples. Those that are not finite, or not later than all before, are left out."""
+        """Take more samples, leaving out any that is not finite or not later than all before."""
         self._imu = self._imu.extended(samples)
 
     def add_odometry(self, poses: Trajectory) -> None:
@@ -95,18 +112,28 @@ class Agent:
 
     def predict(self) -> Odometry | None:
         """The odometry at the newest IMU sample."""
-        return self._odometry_at(int(self._imu.stamps_ns[-1])) if len(self._imu) else None
+        if (motion := self._prediction or self._source.motion) is None:
+            return None
+        newest_ns = int(self._imu.stamps_ns[-1])
+        if newest_ns > motion.stamp_ns:
+            steps = self._imu.steps(motion.stamp_ns, newest_ns)
+            motion = self._prediction = motion.carried(steps, newest_ns, self._noise)[0]
+        return odometry_at(motion, self._imu, newest_ns, self._noise)
 
     def receive(self, feedback: Feedback) -> None:
-        """Take the server's answer. One for another agent, or an earlier run, is ignored."""
-        if (feedback.agent, feedback.run_id) == (self.name, self.run_id):
-            self._outbox.acknowledge(feedback.acknowledged)
+        """Take the server's answer. One for another agent is ignored."""
+        if feedback.agent != self.name or feedback.run_id not in self._outboxes:
+            return
+        self._outboxes[feedback.run_id].acknowledge(feedback.acknowledged)
+        if feedback.run_id == self.run_id:
             with self._timer("localiser"):
                 self._localiser.receive(feedback)
+        elif len(self._outboxes[feedback.run_id]) == 0:
+            del self._outboxes[feedback.run_id]
 
     def outgoing(self, now_ns: int) -> list[Uplink]:
         """What to send now, by any steady clock."""
-        messages: list[Uplink] = [*self._outbox.due(now_ns)]
+        messages: list[Uplink] = [k for box in self._outboxes.values() for k in box.due(now_ns)]
         if self._heartbeat_ns is None or not 0 <= now_ns - self._heartbeat_ns < _HEARTBEAT_NS:
             self._heartbeat_ns = now_ns
             messages.append(Status(self.name, self.run_id, self._localiser.wants_whole_feedback))
@@ -119,6 +146,11 @@ class Agent:
             if odometry is not None:
                 self._make_keyframe(self._frame, odometry)
 
+    def take_warnings(self) -> list[str]:
+        """What has gone wrong since the last call."""
+        warnings, self._warnings = self._warnings, []
+        return warnings
+
     @property
     def tracks(self) -> Tracks:
         return self._tracker.tracks
@@ -129,17 +161,8 @@ class Agent:
         return self._localiser.local_map.positions
 
     @property
-    def keyframes(self) -> int:
-        return self._keyframes.count
-
-    @property
     def unacknowledged(self) -> int:
-        return len(self._outbox)
-
-    @property
-    def matches_to_other_agents(self) -> int:
-        """How often a point that another agent mapped has been matched and used."""
-        return self._localiser.matches_to_other_agents
+        return sum(map(len, self._outboxes.values()))
 
     @property
     def time_offset_s(self) -> float:
@@ -149,12 +172,21 @@ class Agent:
     def _offset_ns(self) -> int:
         return round(self._source.time_offset_s * NS_PER_S)
 
+    def _restart(self, stamp_ns: int, reason: str) -> None:
+        self._warnings.append(
+            f"agent {self.name}, at {stamp_ns / NS_PER_S:.2f} s: {reason}; "
+            "it starts a new trajectory, in a new odometry frame"
+        )
+        if len(self._outboxes[self.run_id]) == 0:
+            del self._outboxes[self.run_id]
+        self._begin((self.run_id + 1) % 2**64, VisualInertialOdometry(self._rig, self._settings))
+
     def _can_take(self, frame: Frame) -> bool:
         camera, stamps = self._mount.camera, self._imu.stamps_ns
         if frame.image.shape != (camera.height, camera.width):
             raise CalibrationError(
                 f"agent {self.name}: an image is {frame.image.shape[1]}x{frame.image.shape[0]} but "
-                f"the calibration is for {camera.width}x{camera.height}; calibrate at this resolution"
+                f"the calibration is for {camera.width}x{camera.height}; calibrate at this size"
             )
         if len(stamps) == 0 or (self._frame is not None and frame.stamp_ns <= self._frame.stamp_ns):
             return False
@@ -182,11 +214,14 @@ class Agent:
             keyframe = self._keyframes.make(
                 frame, self.tracks, source, odometry.pose_covariance, self._imu
             )
-        self._outbox.put(keyframe)
+        self._outboxes[self.run_id].put(keyframe)
+        self.keyframes += 1
         if len(self.local_points):
             with self._timer("localiser"):
                 features, past = Features.of(keyframe), source.past_poses()
-                self._localiser.refine(frame.stamp_ns, features, keyframe.odom_from_imu, past)
+                self.matches_to_other_agents += self._localiser.refine(
+                    frame.stamp_ns, features, keyframe.odom_from_imu, past
+                )
 
     def _forget_imu(self, stamp_ns: int) -> None:
         oldest_ns = min(stamp_ns - _IMU_HISTORY_NS, self._keyframes.imu_sent_ns or stamp_ns)

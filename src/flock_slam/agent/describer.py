@@ -61,7 +61,7 @@ def _centroids(image: Array, centres: Array) -> Array:
     """The direction (N, 2) from each centre to its patch's centroid of brightness."""
     radius, moments = _PATCH_PX // 2, np.zeros((len(centres), 2))
     for i in range(len(centres)):
-        along_x, along_y = 0, 0
+        along_x, along_y = np.int64(0), np.int64(0)
         for dy in range(-radius, radius + 1):
             reach = int(np.sqrt(radius * radius - dy * dy))
             for dx in range(-reach, reach + 1):

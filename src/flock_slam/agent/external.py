@@ -20,19 +20,20 @@ _NOMINAL_SIGMAS = np.repeat([0.01, 0.05, 0.05, 0.005, 0.1], 3)
 
 
 class ExternalOdometry:
-    """Takes poses of the IMU in a level frame, and adds the velocity and gyro bias that they lack."""
+    """Takes poses of the IMU in a level frame, and adds the velocity and gyro bias they lack."""
 
     def __init__(self, rig: Rig) -> None:
         self.time_offset_s = rig.cameras[0].time_offset_s
         self.motion: Motion | None = None
         self.at_rest = False
+        self.failure: str | None = None
         self._poses = Trajectory(np.empty(0, np.int64), np.empty((0, 4, 4)))
         self._bias = np.zeros(6)
         self._bias_span_s = 0.0
         self._stamp_ns = 0
 
     def add(self, poses: Trajectory) -> None:
-        """Take more poses. Those that are not finite, or not later than all before, are left out."""
+        """Take more poses, leaving out any that is not finite or not later than all before."""
         finite = np.isfinite(poses.poses).all(axis=(1, 2))
         new = np.flatnonzero(finite)[advancing(poses.stamps_ns[finite], self._poses.stamps_ns)]
         self._poses = Trajectory(
@@ -77,6 +78,6 @@ class ExternalOdometry:
         elapsed_s = (at_ns - self.motion.stamp_ns) / NS_PER_S if self.motion else span_s
         self._bias_span_s = min(self._bias_span_s + elapsed_s, _BIAS_MEMORY_S)
         self._bias[:3] += log_so3(R.T @ turned) / span_s * min(elapsed_s / self._bias_span_s, 1.0)
-        # From the nearest later pose to the frame by the IMU, which follows turns that a chord cuts.
+        # From that pose to the frame by the IMU, which follows turns that a chord would cut.
         R, v, p = integrate(R, v, p, imu.steps(end_ns, at_ns), self._bias, GRAVITY_M_S2)
         return Motion(at_ns, R, v, p, self._bias.copy(), np.diag(_NOMINAL_SIGMAS**2))

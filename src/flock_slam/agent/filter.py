@@ -61,6 +61,7 @@ class Filter:
         self._slots = np.empty(0, np.int64)
         self._misses = np.zeros(settings.landmarks, np.int64)
         self.at_rest = False
+        self.tested, self.failed = 0, 0  # tracks and landmarks put to the chi-square test so far
 
     def propagate(self, imu: ImuSamples, stamp_ns: int) -> None:
         """Advance to the instant of the image stamped `stamp_ns`."""
@@ -160,6 +161,7 @@ class Filter:
         )
         if len(residual):
             state.update(HP, S, residual)
+        self._count(len(passed), np.count_nonzero(passed))
         self._misses[slots] = np.where(passed, 0, self._misses[slots] + 1)
         misfits[rows] = (self._misses[slots] >= _MAX_MISSES) | (state.landmarks[slots, 2] <= 0)
         return misfits
@@ -192,8 +194,13 @@ class Filter:
         if len(constraints):
             state.update_clones(constraints)
         self._seen[chosen[used]] = False
+        self._count(np.count_nonzero(used), np.count_nonzero(passed))
         misfits[chosen[used & ~passed]] = True
         return misfits
+
+    def _count(self, tested: int, passed: int) -> None:
+        self.tested += int(tested)
+        self.failed += int(tested - passed)
 
     def _update_at_rest(self) -> bool:
         """Hold velocity at zero, and the pose where it came to rest, if the state allows that."""
@@ -249,7 +256,7 @@ def _mahalanobis(S: Array, residual: Array) -> float:
 
 @kernel
 def _gate_tracks(rows: Array, counts: Array, P_clones: Array) -> tuple[Array, Array]:
-    """Which tracks pass the chi-square test, and their constraints as `update_clones` takes them."""
+    """Which tracks pass the chi-square test, and their constraints for `update_clones`."""
     passed = np.zeros(len(counts), np.bool_)
     constraints, end = np.empty((counts.sum(), 1 + len(P_clones))), 0
     for i in range(len(counts)):

@@ -90,7 +90,7 @@ class FilterState:
         self._derive(FIRST_CLONE + 6 * slot, J, slice(0, FIRST_CLONE))
 
     def add_landmark(self, landmark: Array, anchor: int, rows: Array) -> int:
-        """Take in a landmark, given the first three `rows` from `linearise_track`; give its slot."""
+        """Take in a landmark, by the first three `rows` from `linearise_track`; return its slot."""
         slot = int(np.argmin(self.anchors))
         root = np.linalg.inv(rows[:, 1:4])
         self.landmarks[slot], self.anchors[slot] = landmark + root @ rows[:, 0], anchor

@@ -37,10 +37,6 @@ class KeyframeMaker:
         self.imu_sent_ns: int | None = None
 
     @property
-    def count(self) -> int:
-        return self._last.sequence + 1 if self._last else 0
-
-    @property
     def has_unsent_frames(self) -> bool:
         return bool(self._frame_stamps_ns)
 
@@ -91,7 +87,7 @@ class KeyframeMaker:
         keyframe = Keyframe(
             agent=self._name,
             run_id=self._run_id,
-            sequence=self.count,
+            sequence=self._last.sequence + 1 if self._last else 0,
             stamp_ns=frame.stamp_ns,
             time_offset_s=source.time_offset_s,
             camera_model=camera.model,

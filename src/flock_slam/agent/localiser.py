@@ -39,7 +39,6 @@ class Localiser:
         self.T_map_odom: Array = np.eye(4)
         self.T_map_origin: Array = np.eye(4)
         self.wants_whole_feedback = False
-        self.matches_to_other_agents = 0
 
     def receive(self, feedback: Feedback) -> None:
         follows = self._sequence is not None and feedback.sequence == self._sequence + 1
@@ -56,8 +55,11 @@ class Localiser:
 
     def refine(
         self, stamp_ns: int, features: Features, T_odom_imu: Array, past_poses: dict[int, Array]
-    ) -> None:
-        """Match the local map in a keyframe, and fit `T_map_odom` to the last few such views."""
+    ) -> int:
+        """Match the local map in a keyframe, and fit `T_map_odom` to the last few such views.
+
+        Returns how many of the matches were to points that another agent has seen.
+        """
         for view in self._views:
             if view.stamp_ns in past_poses:
                 view.T_odom_cam = past_poses[view.stamp_ns] @ self._T_imu_cam
@@ -72,12 +74,12 @@ class Localiser:
         fits = errors < MAX_ERROR
         if np.count_nonzero(fits) < _MIN_MATCHES:
             self._views.clear()
-            return
+            return 0
         self._views.append(
             _View(stamp_ns, T_odom_cam, view.point_ids[fits], xy[fits], sigmas[fits])
         )
         self.T_map_odom = T_map_odom
-        self.matches_to_other_agents += int(np.count_nonzero(local.from_other_agent[rows[fits]]))
+        return int(np.count_nonzero(local.from_other_agent[rows[fits]]))
 
     def _fit(self, views: list[_View]) -> Array:
         """`T_map_odom` from the views' matches to points that are still held."""

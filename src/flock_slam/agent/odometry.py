@@ -27,6 +27,10 @@ class OdometrySource(Protocol):
     @property
     def at_rest(self) -> bool: ...
 
+    @property
+    def failure(self) -> str | None:
+        """Why it cannot go on, if it cannot."""
+
     def update(self, imu: ImuSamples, stamp_ns: int, tracks: Tracks, looks_still: bool) -> Array:
         """Advance to a frame; return the ids of the tracks that do not fit."""
 
@@ -39,10 +43,8 @@ class OdometrySource(Protocol):
 
 def odometry_at(motion: Motion, imu: ImuSamples, stamp_ns: int, noise: ImuNoise) -> Odometry:
     """The state carried forward or back to `stamp_ns`, in the conventions of ROS."""
-    if stamp_ns >= motion.stamp_ns:
-        motion = motion.carried(imu.steps(motion.stamp_ns, stamp_ns), stamp_ns, noise)[0]
-        R, v, p = motion.R, motion.v, motion.p
-    else:  # back, by no more than the camera's time offset
+    R, v, p = motion.R, motion.v, motion.p
+    if stamp_ns != motion.stamp_ns:  # by the camera's time offset, too little to change the spread
         steps = imu.steps(motion.stamp_ns, stamp_ns)
         R, v, p = integrate(motion.R, motion.v, motion.p, steps, motion.bias, GRAVITY_M_S2)
     J = np.zeros((12, 15))

@@ -9,6 +9,7 @@ from flock_slam.agent.filter_state import Motion
 from flock_slam.agent.initialiser import start_at_rest, start_in_motion
 from flock_slam.agent.stillness import STILL_SPAN_NS
 from flock_slam.agent.tracker import Tracks
+from flock_slam.agent.watchdog import Watchdog
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, ImuSamples
@@ -30,6 +31,8 @@ class VisualInertialOdometry:
         self._waiting: deque[tuple[int, Tracks, bool]] = deque()
         self._first_try_ns: int | None = None
         self._last_try_ns = 0
+        self._watchdog = Watchdog()
+        self.failure: str | None = None
 
     @property
     def motion(self) -> Motion | None:
@@ -65,6 +68,7 @@ class VisualInertialOdometry:
         for stamp_ns, tracks, looks_still in frames:
             self._filter.propagate(imu, stamp_ns)
             misfits = self._filter.update(tracks, looks_still)
+        self.failure = self._watchdog.check(stamp_ns, tracks, self._filter)
         return misfits
 
     def _try_start(self, imu: ImuSamples) -> Motion | None:

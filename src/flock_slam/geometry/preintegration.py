@@ -15,8 +15,8 @@ def imu_steps(stamps_ns: Array, gyro: Array, accel: Array, start_ns: int, end_ns
     backwards = end_ns < start_ns
     if backwards:
         start_ns, end_ns = end_ns, start_ns
-    first = np.searchsorted(stamps_ns, start_ns, side="right")
-    end = np.searchsorted(stamps_ns, end_ns, side="left")
+    first = int(np.searchsorted(stamps_ns, start_ns, side="right"))
+    end = int(np.searchsorted(stamps_ns, end_ns, side="left"))
     steps = np.empty((max(end - first, 0) + 1 if end_ns > start_ns else 0, 7))
     for row in range(len(steps)):
         after = first + row

@@ -22,7 +22,8 @@ class AgentOutput:
 
     Until the server first answers, `map_id` is None and both transforms are the identity.
     `T_map_origin` is the product of the merges so far: it takes the frame of the map in which
-    this trajectory began to that of its present map.
+    this trajectory began to that of its present map. A pose with a new `run_id` is in a new
+    odometry frame, and in a new map until that merges.
     """
 
     odometry: Odometry
@@ -31,6 +32,7 @@ class AgentOutput:
     T_map_origin: Array
     is_keyframe: bool
     at_rest: bool
+    run_id: int = 0
 
     @property
     def T_map_imu(self) -> Array:

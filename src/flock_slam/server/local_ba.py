@@ -59,7 +59,7 @@ def adjust_newest(atlas: Atlas, run: Run) -> None:
 
 
 def solve_window(problem: Problem, free: Array, iterations: int) -> tuple[States, Array]:
-    """Gauss-Newton over the points and the keyframes `free`, which `problem.links` join in order."""
+    """Gauss-Newton over the points and the keyframes `free`, which the links join in order."""
     start, seen = problem.states, problem.sightings
     states = States(start.T_map_imu.copy(), start.velocity.copy(), start.bias.copy())
     positions, slots = problem.positions.copy(), np.full(len(problem.keyframe_ids), -1)

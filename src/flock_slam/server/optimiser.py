@@ -93,7 +93,7 @@ def _attitude_factor() -> Any:
 
 
 def _follow(problem: Problem, poses: Array) -> tuple[States, Array]:
-    """Velocities and points, moved as their keyframes were; a point goes with its first sighting."""
+    """Velocities and points, moved as their keyframes were; a point follows its first seer."""
     old, seen = problem.states, problem.sightings
     moves = poses @ inverse(old.T_map_imu)
     velocity = np.einsum("kij,kj->ki", moves[:, :3, :3], old.velocity)

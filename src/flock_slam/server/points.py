@@ -76,7 +76,7 @@ def attach(g: Graph, features: Array, points: Array, spreads: Array, max_error: 
     attached = 0
     for i in range(len(features)):
         feature, point, twin = features[i], points[i], g.point[features[i]]
-        if point == NONE or point == twin or g.sightings[point] == 0:
+        if point in (NONE, twin) or g.sightings[point] == 0:
             continue
         if twin == NONE:
             if seen_from(g, point, g.keyframe[feature]):
@@ -141,7 +141,7 @@ def link_groups(g: Graph, groups: Array, points: Array) -> None:
 
 @kernel
 def refit(g: Graph, points: Array, spreads: Array, max_error: float) -> None:
-    """Place `points` anew from the present poses, shedding sightings that do not fit, worst first."""
+    """Place `points` from the present poses, shedding sightings that misfit, worst first."""
     group, errors = np.empty(len(g.T_map_cam), np.int64), np.empty(len(g.T_map_cam))
     for point in points:
         while g.sightings[point] > 1:

@@ -13,7 +13,7 @@ from flock_slam.server.atlas import Atlas
 MAX_IMU_SPAN_S = 2.0
 CAUCHY_WIDTH = 1.5  # standard deviations
 REST_SPEED_SIGMA = 0.02  # m/s
-_REST_SIGMAS = (1e-3, 2e-3)  # rad, m
+_REST_SIGMAS = (3e-4, 3e-4)  # rad, m
 
 
 @dataclass(frozen=True)

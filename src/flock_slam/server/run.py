@@ -12,7 +12,7 @@ from flock_slam.server.table import Table
 
 
 class ImuLog(Table):
-    """All of a run's samples. Any two keyframes can be joined from it, whatever is culled between."""
+    """All of a run's samples, so that any two keyframes can be joined, whatever is culled."""
 
     stamps_ns: Array
     gyro: Array

@@ -77,7 +77,7 @@ def _best_points(atlas: Atlas, keyframes: Array, each: int) -> Array:
     chosen = np.zeros(len(atlas.points), bool)
     for keyframe in keyframes:
         points = atlas.well_placed(atlas.points_of([keyframe]), 3)
-        lacking, rest = each - np.count_nonzero(chosen[points]), points[~chosen[points]]
+        lacking, rest = each - int(chosen[points].sum()), points[~chosen[points]]
         # Every keyframe adds a few, or a run could coast on old points and never tie to new ones.
         chosen[rest[strongest(atlas.points.sightings[rest], max(lacking, each // 20), 0)]] = True
     return np.flatnonzero(chosen)

@@ -6,9 +6,9 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 .PHONY: install demo test check clean
 
-install: $(VENV)/.installed
+install: $(VENV)/.compiled
 
-demo: $(VENV)/.installed
+demo: $(VENV)/.compiled
 	$(BIN)/flock-slam demo --out out/demo
 
 test: $(VENV)/.test-tools $(VENV)/.ros
@@ -28,6 +28,13 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(PIP) --editable .
+	touch $@
+
+# A short flight compiles the kernels, so that the first real run starts at once.
+$(VENV)/.compiled: $(VENV)/.installed
+	$(BIN)/flock-slam simulate demo --flight alpha --duration 6 --jpeg --out $(VENV)/warm-up >/dev/null
+	$(BIN)/flock-slam run $(VENV)/warm-up/alpha $(VENV)/warm-up/alpha --out $(VENV)/warm-up >/dev/null
+	rm -r $(VENV)/warm-up
 	touch $@
 
 $(VENV)/.test-tools: $(VENV)/.installed

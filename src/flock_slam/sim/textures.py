@@ -149,7 +149,7 @@ def _draw_marks(canvas: Array, marks: Array, texel_x_m: float, texel_y_m: float)
 def _paste_photographs(
     canvas: Array, size_m: Array, rng: np.random.Generator, photographs: Sequence[Array]
 ) -> None:
-    """Cover `canvas` with patches, each a blend of two crops: a few pictures then never repeat."""
+    """Cover `canvas` with patches, each a blend of two random crops, so that no two are alike."""
     columns, rows = (int(side / _PHOTO_PATCH_M) + 1 for side in size_m)
     for band in np.array_split(canvas, min(rows, canvas.shape[0]), axis=0):
         for patch in np.array_split(band, min(columns, canvas.shape[1]), axis=1):

@@ -7,7 +7,7 @@ from flock_slam.agent.filter_state import Motion
 from flock_slam.agent.keyframes import KeyframeMaker
 from flock_slam.agent.localiser import Localiser
 from flock_slam.agent.odometry import OdometrySource, odometry_at
-from flock_slam.agent.outbox import Outbox
+from flock_slam.agent.outbox import Outbox, Shelf, Spill
 from flock_slam.agent.stillness import Stillness
 from flock_slam.agent.tracker import Tracker, Tracks
 from flock_slam.agent.vio import VisualInertialOdometry
@@ -16,6 +16,7 @@ from flock_slam.geometry.preintegration import integrate
 from flock_slam.model.errors import CalibrationError, SettingsError
 from flock_slam.model.features import Features
 from flock_slam.model.messages import Feedback, Status, Uplink
+from flock_slam.model.plausibility import check_feedback
 from flock_slam.model.results import AgentOutput, StageTimer, untimed
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry, Trajectory
@@ -31,6 +32,7 @@ class Agent:
     """Has no clock, thread, file or ROS inside: a driver feeds it and carries its messages.
 
     With `external_odometry`, poses come from `add_odometry` and not from the agent's own filter.
+    With a `spill`, a backlog of keyframes waits there and not in memory.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class Agent:
         run_id: int = 0,
         timer: StageTimer = untimed,
         external_odometry: bool = False,
+        spill: Spill | None = None,
     ) -> None:
         self.name, self._rig, self._settings = name, rig, settings
         self._mount, self._noise, self._timer = rig.cameras[0], rig.imu_noise.in_flight(), timer
@@ -52,6 +55,7 @@ class Agent:
         self._prediction: Motion | None = None
         self._heartbeat_ns: int | None = None
         self._warnings: list[str] = []
+        self._shelf = Shelf(spill)
         self.keyframes = 0
         # How often a point that another agent has seen was matched, and used for `map <- odom`.
         self.matches_to_other_agents = 0
@@ -62,7 +66,7 @@ class Agent:
         self.run_id, self._source = run_id, source
         self._keyframes = KeyframeMaker(self.name, run_id, self._rig, self._settings)
         self._localiser = Localiser(self._mount.T_imu_cam)
-        self._outboxes[run_id] = Outbox()
+        self._outboxes[run_id] = Outbox(self._shelf)
 
     def process(self, frame: Frame) -> AgentOutput | None:
         """Advance to `frame` and report the pose, or None if there is none yet.
@@ -83,7 +87,9 @@ class Agent:
         self._forget_imu(frame.stamp_ns)
         if odometry is None:
             return None
-        if is_keyframe := self._keyframes.offer(frame.stamp_ns, self.tracks, self._source):
+        if is_keyframe := self._has_room() and self._keyframes.offer(
+            frame.stamp_ns, self.tracks, self._source
+        ):
             self._make_keyframe(frame, odometry)
         place, at_rest = self._localiser, self._source.at_rest
         return AgentOutput(
@@ -124,6 +130,7 @@ class Agent:
         """Take the server's answer. One for another agent is ignored."""
         if feedback.agent != self.name or feedback.run_id not in self._outboxes:
             return
+        check_feedback(feedback)
         self._outboxes[feedback.run_id].acknowledge(feedback.acknowledged)
         if feedback.run_id == self.run_id:
             with self._timer("localiser"):
@@ -148,7 +155,8 @@ class Agent:
 
     def take_warnings(self) -> list[str]:
         """What has gone wrong since the last call."""
-        warnings, self._warnings = self._warnings, []
+        warnings = self._warnings + [f"agent {self.name}: {each}" for each in self._shelf.warnings]
+        self._warnings, self._shelf.warnings = [], []
         return warnings
 
     @property
@@ -180,6 +188,16 @@ class Agent:
         if len(self._outboxes[self.run_id]) == 0:
             del self._outboxes[self.run_id]
         self._begin((self.run_id + 1) % 2**64, VisualInertialOdometry(self._rig, self._settings))
+
+    def _has_room(self) -> bool:
+        """Whether a keyframe could be queued. A gap in keyframes ends the run, not the odometry."""
+        if self._shelf.full and len(self._outboxes[self.run_id]):
+            self._warnings.append(
+                f"agent {self.name}: its queue is full, so it maps nothing more until the server "
+                "has taken part of it; odometry goes on"
+            )
+            self._begin((self.run_id + 1) % 2**64, self._source)
+        return not self._shelf.full
 
     def _can_take(self, frame: Frame) -> bool:
         camera, stamps = self._mount.camera, self._imu.stamps_ns

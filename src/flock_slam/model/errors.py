@@ -19,3 +19,7 @@ class SettingsError(FlockError):
 
 class MessageError(FlockError):
     """A link message is malformed."""
+
+
+class StoreError(FlockError):
+    """A map file cannot be read, or something cannot be kept on disk."""

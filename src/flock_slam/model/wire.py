@@ -14,6 +14,7 @@ import numpy as np
 from flock_slam.model.errors import MessageError
 
 PROTOCOL_VERSION = 1
+MAX_MESSAGE_BYTES = 8 * 2**20  # a usual keyframe is 400 times smaller
 _HEADER = struct.Struct("<BB")  # protocol version, kind of message
 _LENGTH = struct.Struct("<I")
 
@@ -49,8 +50,9 @@ class Message:
             if layout.dtype is None:
                 continue
             try:
-                value = np.array(getattr(self, name), layout.dtype).reshape(layout.shape)
-            except (ValueError, OverflowError) as error:
+                with np.errstate(over="ignore"):  # too large for its type is not finite
+                    value = np.array(getattr(self, name), layout.dtype).reshape(layout.shape)
+            except (ValueError, TypeError, OverflowError) as error:
                 raise MessageError(f"{type(self).__name__}.{name}: {error}") from None
             if layout.dtype.kind == "f" and not np.isfinite(value).all():
                 raise MessageError(f"{type(self).__name__}.{name} is not finite")
@@ -80,8 +82,27 @@ def encode(message: Message) -> bytes:
     return b"".join(parts)
 
 
+def size_of(message: Message) -> int:
+    """The length of `encode(message)`."""
+    size = _HEADER.size
+    for name, layout in layouts(type(message)).items():
+        value = getattr(message, name)
+        size += _LENGTH.size * (layout.dtype is None or -1 in layout.shape)
+        if layout.dtype is None:
+            size += len(value.encode(errors="replace"))
+        else:
+            size += value.nbytes if layout.shape else layout.dtype.itemsize
+    return size
+
+
+def check_size(size: int) -> None:
+    if size > MAX_MESSAGE_BYTES:
+        raise MessageError(f"a message has {size:,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
+
+
 def decode(data: bytes, *expected: type[_Message]) -> _Message:
     """The message in `data`, which must be of one of the `expected` types."""
+    check_size(len(data))
     try:
         version, kind = _HEADER.unpack_from(data)
         if version != PROTOCOL_VERSION:

@@ -1,0 +1,1 @@
+"""What is kept on disk: the map file, and an agent's backlog."""

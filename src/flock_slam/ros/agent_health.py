@@ -12,7 +12,7 @@ from flock_slam.ros import names
 from flock_slam.ros.agent_link import AgentLink
 from flock_slam.ros.diagnostics import ERROR, OK, WARN, WINDOW_S, Finding, Meter
 from flock_slam.ros.flight import Counts, Flight
-from flock_slam.ros.inputs import Input
+from flock_slam.ros.inputs import PATIENCE_S, Input
 
 LINK_PATIENCE_S = 5.0
 _CLOCK_GAP_S = 2.0  # between two live streams, more than any driver's delay
@@ -28,6 +28,7 @@ class AgentHealth:
         self._poses = Meter()
         self._latencies: deque[tuple[float, float]] = deque()  # when, and how many ms
         self._before = Counts()
+        self._started_s = time.monotonic()
 
     def note_pose(self, image_received_ns: int) -> None:
         self._poses.add()
@@ -74,6 +75,7 @@ class AgentHealth:
             return Finding("tracking", WARN, "waiting for data", values, logged=False)
         tracks = len(run.agent.tracks.ids)
         values |= {"tracks": tracks, "time_offset_ms": 1e3 * run.agent.time_offset_s}
+        values["restarts"] = run.agent.run_id - run.first_id
         if run.newest is None:
             advice = "starting: hold the vehicle still, or move it about"
             return Finding("tracking", WARN, advice, values, logged=False)
@@ -116,11 +118,13 @@ class AgentHealth:
         silence_s = link.silence_s
         if not link.server_found:
             message = f"no server on {names.KEYFRAMES_TOPIC}; keyframes are kept until one appears"
-            return Finding("link", WARN, message, values)
+            discovering = time.monotonic() - self._started_s < PATIENCE_S
+            return Finding("link", WARN, message, values, logged=not discovering)
         if silence_s is None:
             return Finding("link", OK, "server found, no feedback yet", values)
         if silence_s > LINK_PATIENCE_S and link.unacknowledged:
-            return Finding("link", WARN, f"no feedback for {silence_s:.0f} s", values)
+            message = f"no feedback for {silence_s:.0f} s; if the server has restarted, call reset"
+            return Finding("link", WARN, message, values)
         return Finding("link", OK, "connected", values)
 
 

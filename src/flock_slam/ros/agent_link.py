@@ -11,6 +11,7 @@ from flock_slam.ros.diagnostics import Diagnostics, Meter
 from flock_slam.ros.flight import Flight
 from flock_slam.ros.link import from_ros, ros_type, to_ros
 from flock_slam.ros.loop import Loop
+from flock_slam.ros.outlet import Outlet
 
 _DEPTH = 50  # what overflows is resent by the agent
 
@@ -23,14 +24,14 @@ class AgentLink:
         self._heard_s: float | None = None
         self._flight, self._diagnostics = flight, diagnostics
         self._publishers = {
-            Keyframe: loop.node.create_publisher(ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH),
-            Status: loop.node.create_publisher(ros_type(Status), names.STATUS_TOPIC, 5),
+            Keyframe: Outlet(loop.node, ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH),
+            Status: Outlet(loop.node, ros_type(Status), names.STATUS_TOPIC, 5),
         }
         loop.subscribe(ros_type(Feedback), names.feedback_topic(name), _DEPTH, self._on_feedback)
 
     @property
     def server_found(self) -> bool:
-        return bool(self._publishers[Keyframe].get_subscription_count())
+        return self._publishers[Keyframe].heard
 
     @property
     def silence_s(self) -> float | None:
@@ -54,8 +55,9 @@ class AgentLink:
         try:
             feedback = from_ros(Feedback, received)
             for run in self._flight.runs:
-                if run.run_id == feedback.run_id:
+                if run.owns(feedback.run_id):
                     run.agent.receive(feedback)
+                    run.origins[feedback.run_id] = feedback.map_from_origin
                     self._heard_s = time.monotonic()
                     self.bytes_down.add(len(encode(feedback)))
         except MessageError as error:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -29,12 +28,12 @@ from flock_slam.ros.loop import Every, Loop, running
 from flock_slam.ros.options import AgentOptions, prepare_out, transform_of
 from flock_slam.ros.parameters import declare, warn_of_unknown
 
-_IMU_DEPTH = 20_000  # DDS holds this many samples while the agent is busy: 100 s at 200 Hz
+_IMU_DEPTH = 4500  # held while the agent is busy: 22 s at 200 Hz, and under Fast DDS's limit
 _SPARE_IMAGES = 40  # held by DDS beyond the queue, so that it is the agent that counts the drops
 _IDLE_S = 0.05
 _USUAL_WARM_UP_S = 15.0
 _VIEW_PERIOD_S = 1.0
-_DELIVERY_PATIENCE_S = 6 * LINK_PATIENCE_S  # at the end, for a server that acknowledges nothing
+_DELIVERY_PATIENCE_S = 120.0  # for an acknowledgement; a new server may still be compiling
 
 
 def run_agent(
@@ -79,7 +78,7 @@ class AgentNode:
 
     def run(self) -> None:
         reports, views, sending = Every(PERIOD_S), Every(_VIEW_PERIOD_S), Every(_IDLE_S)
-        self._warm_up(reports)
+        self._loop.prepare(warm_up, lambda: self._report_while_loading(reports))
         for each in self._inputs:
             each.open()
         self._log.info(f"{self._name} reads {', '.join(each.topic for each in self._inputs)}")
@@ -106,19 +105,11 @@ class AgentNode:
             + (f"; results are in {self._out / self._name}" if self._out and counts.frames else "")
         )
 
-    def _warm_up(self, reports: Every) -> None:
-        """Load the kernels before any data flows. Missing topics are reported meanwhile."""
-        with ThreadPoolExecutor(1) as pool:
-            loading = pool.submit(warm_up)
-            while not loading.done():
-                self._loop.turn(_IDLE_S)
-                if reports.due():
-                    self._diagnostics.publish(self._health.findings(self._inputs))
-                if time.monotonic() - self._loop.started_s > _USUAL_WARM_UP_S:
-                    self._diagnostics.warn(
-                        "warm-up", "compiling; only the first start is this slow"
-                    )
-            loading.result()
+    def _report_while_loading(self, reports: Every) -> None:
+        if reports.due():
+            self._diagnostics.publish(self._health.findings(self._inputs))
+        if time.monotonic() - self._loop.started_s > _USUAL_WARM_UP_S:
+            self._diagnostics.warn("warm-up", "compiling; only the first start is this slow")
 
     def _step(self, sending: Every) -> None:
         self._loop.turn(0.0 if self._flight.ready else _IDLE_S)
@@ -134,6 +125,8 @@ class AgentNode:
         except RecordingError as error:
             self._diagnostics.warn("image", f"dropped an image: {error}")
             return
+        for warning in self._flight.run.agent.take_warnings() if self._flight.run else ():
+            self._log.error(warning)
         if output is not None:
             self._topics.publish_pose(output)
             self._health.note_pose(received_ns)
@@ -152,7 +145,8 @@ class AgentNode:
     def _show(self) -> None:
         run = self._flight.run
         if run is not None and run.newest is not None and self._topics.watched:
-            self._topics.publish_views(run.newest, run.log.live(), run.agent.local_points)
+            live = run.logs[run.newest.run_id].live()
+            self._topics.publish_views(run.newest, live, run.agent.local_points)
 
     def _deliver(self) -> None:
         """Stay until the server has every keyframe, for as long as it makes progress."""
@@ -162,8 +156,11 @@ class AgentNode:
             self._loop.turn(_IDLE_S)
             if self._link.unacknowledged < left:
                 left, since_s = self._link.unacknowledged, time.monotonic()
-            elif time.monotonic() - since_s > _DELIVERY_PATIENCE_S:
+            elif (waited_s := time.monotonic() - since_s) > _DELIVERY_PATIENCE_S:
                 break
+            elif waited_s > LINK_PATIENCE_S:
+                text = f"waiting to deliver {left} keyframes; a second Ctrl-C gives up"
+                self._diagnostics.warn("delivery", text)
         if left:
             self._log.warning(f"{left} keyframes did not reach a server")
 

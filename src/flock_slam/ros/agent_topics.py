@@ -14,6 +14,7 @@ from flock_slam.ros import conversions
 from flock_slam.ros.body import Body
 from flock_slam.ros.names import map_frame
 from flock_slam.ros.options import AgentOptions, transform_of
+from flock_slam.ros.outlet import Outlet
 
 _ODOMETRY_DEPTH = 50  # the samples that waited for a slow image leave in one burst
 _PATH_POSES = 500  # each costs about 40 microseconds to make and send
@@ -29,10 +30,10 @@ class AgentTopics:
         self._body = Body(transform_of(options.base_from_imu))
         self._message = OdometryMessage(child_frame_id=self._base_frame)
         self._message.header.frame_id = self._odom_frame
-        self._odometry = node.create_publisher(OdometryMessage, "odometry", _ODOMETRY_DEPTH)
-        self._pose = node.create_publisher(PoseStamped, "pose", 10)
-        self._path = node.create_publisher(Path, "path", 1)
-        self._points = node.create_publisher(PointCloud2, "local_points", 1)
+        self._odometry = Outlet(node, OdometryMessage, "odometry", _ODOMETRY_DEPTH)
+        self._pose = Outlet(node, PoseStamped, "pose", 10)
+        self._path = Outlet(node, Path, "path", 1)
+        self._points = Outlet(node, PointCloud2, "local_points", 1)
         self._tf = _tf_publisher(node) if options.publish_tf else None
 
     def frame_of(self, output: AgentOutput) -> str:
@@ -55,23 +56,23 @@ class AgentTopics:
             if output.map_id is not None:
                 edges.append((frame, self._odom_frame, output.T_map_odom))
             transforms = [conversions.transform_stamped(stamp_ns, *edge) for edge in edges]
-            self._tf.publish(self._tf.msg_type(transforms=transforms))
+            self._tf.publish(self._tf.kind(transforms=transforms))
 
     @property
     def watched(self) -> bool:
         """Whether anybody wants the path or the points."""
-        return bool(self._path.get_subscription_count() or self._points.get_subscription_count())
+        return self._path.heard or self._points.heard
 
     def publish_views(self, newest: AgentOutput, live: Trajectory, local_points: Array) -> None:
         header = conversions.header_of(newest.odometry.stamp_ns, self.frame_of(newest))
-        if self._path.get_subscription_count():
+        if self._path.heard:
             kept = conversions.thinned(len(live), _PATH_POSES)
             poses = live.poses[kept] @ self._body.T_imu_base
             self._path.publish(conversions.path_of(header, live.stamps_ns[kept], poses))
         self._points.publish(conversions.cloud_of(header, local_points))
 
 
-def _tf_publisher(node: Any) -> Any:
+def _tf_publisher(node: Any) -> Outlet | None:
     try:
         from tf2_msgs.msg import TFMessage
     except ImportError:
@@ -79,4 +80,4 @@ def _tf_publisher(node: Any) -> Any:
             "tf2_msgs is not installed, so nothing goes to /tf; install it, or set publish_tf false"
         )
         return None
-    return node.create_publisher(TFMessage, "/tf", 100)
+    return Outlet(node, TFMessage, "/tf", 100)

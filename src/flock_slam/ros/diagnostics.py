@@ -8,6 +8,8 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
+from flock_slam.ros.outlet import Outlet
+
 OK, WARN, ERROR, STALE = (
     DiagnosticStatus.OK,
     DiagnosticStatus.WARN,
@@ -55,7 +57,7 @@ class Diagnostics:
 
     def __init__(self, node: Any, owner: str) -> None:
         self._node, self._owner = node, owner
-        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._publisher = Outlet(node, DiagnosticArray, "/diagnostics", 10)
         self._logged_s: dict[str, float] = {}
 
     def publish(self, findings: Sequence[Finding]) -> None:

@@ -28,16 +28,21 @@ _FORCE_SMOOTHING = 0.01
 _Sample = tuple[int, tuple[float, ...]]  # a stamp, then gyro and accelerometer
 
 
-@dataclass
+@dataclass(eq=False)
 class Run:
-    """One trajectory: an agent from its start to a reset."""
+    """An agent from its start to a reset. Each time it loses tracking, it takes the next run id."""
 
     agent: Agent
-    run_id: int
-    log: PoseLog = field(default_factory=PoseLog)
+    first_id: int
+    logs: dict[int, PoseLog] = field(default_factory=dict)
+    # `T_map_origin` by the newest feedback, which may follow the last image.
+    origins: dict[int, Array] = field(default_factory=dict)
     newest: AgentOutput | None = None
     frame_ns: int | None = None  # the newest image's instant, on the IMU's clock
     imu_ns: int = -1  # the newest sample that the agent has
+
+    def owns(self, run_id: int) -> bool:
+        return self.first_id <= run_id <= self.agent.run_id
 
 
 @dataclass
@@ -137,29 +142,29 @@ class Flight:
             self._give_imu(run, samples)
         self._give_poses(run, stamp_ns)
         output = run.agent.process(Frame(stamp_ns, image))
-        run.frame_ns = wanted_ns
+        run.frame_ns, run.newest = wanted_ns, output
         self.counts.frames += 1
         if output is not None:
-            run.newest = output
-            run.log.add(stamp_ns, output)
+            run.logs.setdefault(output.run_id, PoseLog()).add(stamp_ns, output)
         return output, received_ns
 
     def end_run(self) -> None:
         """Close the present trajectory. The next image begins another, with a new run id."""
         if self.run is not None:
-            if self.run.newest is None:
-                self.runs.remove(self.run)
-            else:
+            if self.run.logs:
                 self.run.agent.finish()
+            else:
+                self.runs.remove(self.run)
         self.run = None
 
     def write(self, folder: Path) -> None:
-        """The longest run as odometry.tum and live.tum; any other as odometry_N.tum and so on."""
-        logs = [run.log for run in self.runs if len(run.log)]
-        for number, log in enumerate(logs, start=1):
-            suffix = "" if log is max(logs, key=len) else f"_{number}"
+        """The longest trajectory as odometry.tum and live.tum; others as odometry_N.tum, etc."""
+        logs = [(log, run.origins.get(key)) for run in self.runs for key, log in run.logs.items()]
+        longest = max((log for log, _ in logs), key=len, default=None)
+        for number, (log, T_map_origin) in enumerate(logs, start=1):
+            suffix = "" if log is longest else f"_{number}"
             write_trajectory(folder, self._name, f"odometry{suffix}", log.odometry())
-            write_trajectory(folder, self._name, f"live{suffix}", log.live())
+            write_trajectory(folder, self._name, f"live{suffix}", log.live(T_map_origin))
 
     def _present_run(self) -> Run:
         if self.run is None:

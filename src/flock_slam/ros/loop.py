@@ -3,7 +3,9 @@
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from threading import Event
 from types import FrameType
 from typing import Any
 
@@ -23,6 +25,10 @@ Handler = Callable[[Any, int], None]
 
 _EXECUTOR_PERIOD_S = 0.05  # for services, parameters and /clock
 _ECHO_S = 1.0  # one Ctrl-C can arrive twice: from the terminal, and from `ros2 launch`
+
+
+class _Abandoned(BaseException):
+    """A signal came during work that has nothing to save."""
 
 
 class _NotForTheExecutor(ReentrantCallbackGroup):  # type: ignore[misc]
@@ -52,10 +58,11 @@ class Loop:
     the estimator. Here it serves only what is rare.
     """
 
-    def __init__(self, node: Any, signals: list[float]) -> None:
+    def __init__(self, node: Any) -> None:
         self.node = node
         self.started_s = time.monotonic()
-        self._signals = signals
+        self._signals: list[float] = []
+        self._abandon = False
         self._handlers: dict[Any, Handler] = {}
         self._group = _NotForTheExecutor()
         self._wait_set: Any = None
@@ -72,6 +79,33 @@ class Loop:
     def hurried(self) -> bool:
         """A second signal has come: write what there is and end."""
         return self.stopping and self._signals[-1] - self._signals[0] > _ECHO_S
+
+    def on_signal(self, number: int, frame: FrameType | None) -> None:
+        """Only sets a flag, so that the node can still talk while it ends."""
+        self._signals.append(time.monotonic())
+        if self._abandon:
+            self._abandon = False
+            raise _Abandoned
+
+    def prepare(self, work: Callable[[], object], meanwhile: Callable[[], object]) -> None:
+        """Do slow `work`, which a signal ends at once, while another thread turns the loop."""
+        finished = Event()
+
+        def attend() -> None:
+            while not finished.wait(_EXECUTOR_PERIOD_S):
+                self.turn(0.0)
+                meanwhile()
+
+        with ThreadPoolExecutor(1) as pool:
+            attending = pool.submit(attend)
+            try:
+                self._abandon = True
+                if not self.stopping:
+                    work()
+            finally:
+                self._abandon = False
+                finished.set()
+            attending.result()
 
     def subscribe(self, kind: Any, topic: str, qos: QoSProfile | int, handler: Handler) -> Any:
         subscription = self.node.create_subscription(
@@ -121,29 +155,22 @@ class Loop:
 
 @contextmanager
 def running(name: str, namespace: str, ros_arguments: Sequence[str]) -> Iterator[Loop]:
-    """A node and its loop. Signals only set flags, so the node can still talk while it ends."""
-    signals: list[float] = []
-
-    def note(number: int, frame: FrameType | None) -> None:
-        signals.append(time.monotonic())
-
-    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
-    loop = None
-    try:
+    """A node and its loop, which takes SIGINT and SIGTERM."""
+    with ExitStack() as stack:
+        stack.callback(rclpy.try_shutdown)
         try:
             rclpy.init(args=[name, *ros_arguments], signal_handler_options=SignalHandlerOptions.NO)
-            loop = Loop(rclpy.create_node(name, namespace=namespace), signals)
+            loop = stack.enter_context(closing(Loop(rclpy.create_node(name, namespace=namespace))))
         except (rcl.RCLError, rcl.RCLInvalidROSArgsError, rcl.UnknownROSArgsError) as error:
             raise SettingsError(f"ROS 2 could not start: {_one_line(error)}") from None
-        yield loop
-    except NameValidationException as error:
-        raise SettingsError(_one_line(error).rstrip(" ^")) from None
-    finally:
-        if loop is not None:
-            loop.close()
-        rclpy.try_shutdown()
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, loop.on_signal)
+        try:
+            yield loop
+        except NameValidationException as error:
+            raise SettingsError(_one_line(error).rstrip(" ^")) from None
+        except _Abandoned:
+            pass
 
 
 def _one_line(error: Exception) -> str:

@@ -13,6 +13,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.results import MappedTrajectory, MapResult
 from flock_slam.ros import conversions, names
+from flock_slam.ros.outlet import Outlet
 
 _LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _POSES = 500  # of one trajectory
@@ -26,7 +27,7 @@ class MapTopics:
 
     def __init__(self, node: Any, map_frame: str) -> None:
         self._node, self._map_frame = node, map_frame
-        self._publishers: dict[str, Any] = {}
+        self._publishers: dict[str, Outlet] = {}
         self._agents: list[str] = []
         self._map_ids: set[int] = set()
         self._publisher(MarkerArray, names.MARKERS_TOPIC)
@@ -34,7 +35,7 @@ class MapTopics:
 
     @property
     def watched(self) -> bool:
-        return any(each.get_subscription_count() for each in self._publishers.values())
+        return any(each.heard for each in self._publishers.values())
 
     def add_agent(self, name: str) -> None:
         if name not in self._agents:
@@ -103,9 +104,9 @@ class MapTopics:
         now_ns = self._node.get_clock().now().nanoseconds
         return conversions.header_of(now_ns, names.map_frame(self._map_frame, map_id))
 
-    def _publisher(self, kind: Any, topic: str) -> Any:
+    def _publisher(self, kind: Any, topic: str) -> Outlet:
         if topic not in self._publishers:
-            self._publishers[topic] = self._node.create_publisher(kind, topic, _LATCHED)
+            self._publishers[topic] = Outlet(self._node, kind, topic, _LATCHED)
         return self._publishers[topic]
 
 

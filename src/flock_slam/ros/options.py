@@ -81,7 +81,7 @@ class AgentOptions(Options):
     image_queue: int = Field(
         default=5,
         ge=1,
-        le=5000,
+        le=4000,
         description="Images that may wait; past that the oldest is dropped.",
     )
     odom_frame: str = Field(default="", description="Odometry frame; empty means NAME/odom.")

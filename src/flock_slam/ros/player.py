@@ -20,6 +20,7 @@ from flock_slam.ros import conversions, names
 from flock_slam.ros.inputs import PATIENCE_S
 from flock_slam.ros.loop import Every, Loop, running
 from flock_slam.ros.options import prepare_out
+from flock_slam.ros.outlet import Outlet
 
 _IMAGE_DEPTH, _SAMPLE_DEPTH = 200, 2000  # what can still be resent: ten seconds of each
 _MATCHING_S = 0.5  # a subscriber that the player has seen may not yet have seen the player
@@ -27,7 +28,7 @@ _STALL_S = 0.25  # after a longer stall the player goes on from there, and does 
 _CLOCK_STEP_NS = NS_PER_S // 100
 _LAST_ACKNOWLEDGEMENT = Duration(seconds=10)
 
-_Event = tuple[int, Any, Any]  # a stamp, a publisher and a message
+_Event = tuple[int, Outlet, Any]  # a stamp, where to publish, and what
 
 
 @dataclass(frozen=True)
@@ -58,15 +59,15 @@ class Player:
         node = loop.node
         self._loop, self._recording, self._playback = loop, recording, playback
         self._name, self._log = names.agent_name(node.get_namespace()), node.get_logger()
-        self._images = node.create_publisher(Image, playback.image_topic, _IMAGE_DEPTH)
-        info_topic = names.camera_info_topic(self._images.topic_name)
-        self._infos = node.create_publisher(CameraInfo, info_topic, 10)
-        self._imu = node.create_publisher(Imu, playback.imu_topic, _SAMPLE_DEPTH)
+        self._images = Outlet(node, Image, playback.image_topic, _IMAGE_DEPTH)
+        info_topic = names.camera_info_topic(self._images.publisher.topic_name)
+        self._infos = Outlet(node, CameraInfo, info_topic, 10)
+        self._imu = Outlet(node, Imu, playback.imu_topic, _SAMPLE_DEPTH)
         self._awaited = [self._images, self._imu]
         if playback.odometry is not None:
-            self._poses = node.create_publisher(Odometry, names.FRONT_END_TOPIC, _SAMPLE_DEPTH)
+            self._poses = Outlet(node, Odometry, names.FRONT_END_TOPIC, _SAMPLE_DEPTH)
             self._awaited.append(self._poses)
-        self._clock = node.create_publisher(Clock, "/clock", 10) if playback.clock else None
+        self._clock = Outlet(node, Clock, "/clock", 10) if playback.clock else None
         self._played = 0
         if recording.truth is not None and (out := prepare_out(playback.out)):
             write_trajectory(out, self._name, "truth", recording.truth)
@@ -83,14 +84,14 @@ class Player:
             for warning in self._recording.warnings:
                 self._log.warning(warning)
         if not self._loop.stopping:
-            for publisher in self._awaited:
-                publisher.wait_for_all_acked(_LAST_ACKNOWLEDGEMENT)
+            for each in self._awaited:
+                each.publisher.wait_for_all_acked(_LAST_ACKNOWLEDGEMENT)
         self._log.info(f"played {self._played} images")
 
     def _wait_for_subscribers(self) -> None:
         reminders = Every(10.0)
         while not self._loop.stopping:
-            unheard = [p.topic_name for p in self._awaited if not p.get_subscription_count()]
+            unheard = [p.publisher.topic_name for p in self._awaited if not p.heard]
             if not unheard:
                 time.sleep(_MATCHING_S)
                 return

@@ -25,6 +25,7 @@ from flock_slam.ros.loop import Every, Loop, running
 from flock_slam.ros.map_topics import MapTopics
 from flock_slam.ros.optimising import Optimiser
 from flock_slam.ros.options import Options, prepare_out
+from flock_slam.ros.outlet import Outlet
 from flock_slam.ros.parameters import declare, warn_of_unknown
 from flock_slam.server.server import Server
 
@@ -53,7 +54,7 @@ def run_server(options: Options, settings: Settings, ros_arguments: Sequence[str
 class _Member:
     """An agent that has been heard."""
 
-    publisher: Any
+    publisher: Outlet
     heard_s: float = 0.0
     present: bool = False
     bytes_up: Meter = field(default_factory=Meter)
@@ -70,7 +71,7 @@ class ServerNode:
         self._server = Server(settings.server)
         self._members: dict[str, _Member] = {}
         self._waiting: dict[tuple[str, int, int], Keyframe] = {}  # a resend takes no second place
-        self._keyframe_s = 0.0
+        self._keyframe_s = self._listened_s = 0.0
         self._reports, self._views = Every(PERIOD_S), Every(_VIEW_PERIOD_S)
         self._keyframes, self._malformed, self._junctions = Meter(), 0, (0, 0)
         self._diagnostics = Diagnostics(node, "server")
@@ -92,7 +93,7 @@ class ServerNode:
                 self._step()
             end_s = time.monotonic() + _LONGEST_LINGER_S
             self._keyframe_s = time.monotonic() if self._members else 0.0
-            while not loop.hurried and time.monotonic() < min(end_s, self._keyframe_s + _QUIET_S):
+            while not loop.hurried and self._listened_s < min(end_s, self._keyframe_s + _QUIET_S):
                 self._step()
             while self._waiting and not loop.hurried:
                 self._step(listening=False)
@@ -114,6 +115,7 @@ class ServerNode:
     def _step(self, listening: bool = True) -> None:
         if listening:
             self._loop.turn(0.0 if self._waiting else _IDLE_S)
+            self._listened_s = time.monotonic()
         if self._waiting:
             self._take(self._waiting.pop(next(iter(self._waiting))))
         self._optimiser.poll()
@@ -147,9 +149,7 @@ class ServerNode:
             return None
         if name not in self._members:
             topic = names.feedback_topic(name)
-            self._members[name] = _Member(
-                self._loop.node.create_publisher(ros_type(Feedback), topic, 10)
-            )
+            self._members[name] = _Member(Outlet(self._loop.node, ros_type(Feedback), topic, 10))
             self._topics.add_agent(name)
         member = self._members[name]
         if not member.present:
@@ -178,7 +178,7 @@ class ServerNode:
             self._log.info(f"closed a loop between {each.agent} and {each.other_agent}")
         self._junctions = len(result.merges), len(result.loops)
         for name, member in self._members.items():
-            if member.present and time.monotonic() - member.heard_s > _GONE_S:
+            if member.present and self._listened_s - member.heard_s > _GONE_S:
                 member.present = False
                 self._log.info(f"{name} has left; its part of the map stays")
 

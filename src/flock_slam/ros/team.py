@@ -5,14 +5,13 @@ needs more than PyYAML. The nodes check the parameters' values.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from flock_slam.model.errors import SettingsError
-from flock_slam.recordings.text import read_text, read_yaml
+from flock_slam.recordings.text import read_yaml
 from flock_slam.ros import names
 
 Parameters = dict[str, Any]
@@ -42,8 +41,7 @@ class Team:
 
 def read_team(path: Path) -> Team:
     """The team in a YAML file. `{name}` stands for an agent's name; paths are relative to it."""
-    read_yaml(path, SettingsError)  # for its checks alone: it gives every value as text
-    values = yaml.safe_load(read_text(path, SettingsError))
+    values = read_yaml(path, SettingsError)
     for key in values:
         if key not in _SECTIONS:
             raise SettingsError(f"{path}: unknown section {key}; use {', '.join(_SECTIONS)}")
@@ -132,10 +130,20 @@ def _beside(team_file: Path, parameters: Parameters) -> Parameters:
     def absolute(file: object) -> str:
         return str((team_file.parent / Path(str(file)).expanduser()).absolute())
 
-    given = {key: value for key, value in parameters.items() if value not in (None, "")}
-    if files := given.get("calibration"):
+    given = {key: _typed(value) for key, value in parameters.items() if value != ""}
+    if files := parameters.get("calibration"):
         files = files if isinstance(files, list) else str(files).split(",")
         given["calibration"] = [absolute(file) for file in files]
     if "out" in given:
-        given["out"] = absolute(given["out"])
+        given["out"] = absolute(parameters["out"])
     return given
+
+
+def _typed(value: Any) -> Any:
+    """The number or truth value that a text spells, since ROS parameters have types."""
+    if isinstance(value, list):
+        return [_typed(each) for each in value]
+    for kind in (int, float):
+        with suppress(ValueError, TypeError):
+            return kind(value)
+    return {"true": True, "false": False}.get(str(value).lower(), value)

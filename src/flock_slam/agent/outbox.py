@@ -8,9 +8,9 @@ from typing import Any, Protocol
 
 from flock_slam.model.errors import StoreError
 from flock_slam.model.messages import Keyframe
+from flock_slam.model.plausibility import MAX_IN_FLIGHT
 from flock_slam.model.wire import decode, encode, size_of
 
-_IN_FLIGHT = 16  # keyframes sent and not yet acknowledged; a backlog must not flood the link
 _RESEND_NS = 2_000_000_000  # without any new acknowledgement
 _PROBE = 2  # keyframes resent to a server that has gone quiet
 _USUAL_BYTES = 2**20  # in memory, before keyframes go to the spill
@@ -110,6 +110,6 @@ class Outbox:
                 islice(self._waiting, self._sent if self._heard else min(_PROBE, self._sent))
             )
             self._waited_since_ns, self._heard = now_ns, False
-        fresh = list(islice(self._waiting, self._sent, _IN_FLIGHT))
+        fresh = list(islice(self._waiting, self._sent, MAX_IN_FLIGHT))
         self._sent += len(fresh)
         return [self._shelf.get(entry) for entry in again + fresh]

@@ -14,6 +14,7 @@ from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Keyframe, Upli
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S
 
+MAX_IN_FLIGHT = 16  # of a run's keyframes, sent and not yet acknowledged
 MAX_FEATURES = 8192  # in a keyframe; the settings allow 3,000
 MAX_INTRINSICS = 20
 _MAX_NAME = 64

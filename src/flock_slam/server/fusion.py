@@ -47,6 +47,12 @@ class Fusion:
         self.loops: list[Closure] = []
         self.merges: list[Closure] = []
 
+    def resume(self, loops: list[Closure], merges: list[Closure]) -> None:
+        """Begin with an atlas that has been filled from a saved map."""
+        self.loops, self.merges = loops, merges
+        for keyframe in np.flatnonzero(self._atlas.keyframes.alive).tolist():
+            self._index.add(self._atlas, keyframe)
+
     def keyframes_in_use(self) -> set[int]:
         """Those that an undecided or unoptimised match rests on."""
         waiting = [match for closure in self.loops + self.merges for match in closure.matches]

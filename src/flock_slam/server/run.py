@@ -6,7 +6,7 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.messages import Keyframe
-from flock_slam.model.rig import ImuNoise
+from flock_slam.model.rig import ImuNoise, Rig
 from flock_slam.model.samples import NS_PER_S, ImuSamples
 from flock_slam.server.table import Table
 
@@ -39,6 +39,7 @@ class Run:
     agent: str
     run_id: int
     map_id: int
+    rig: Rig  # as its first keyframe gave it
     T_imu_cam: Array
     noise: ImuNoise
     reach: Array  # the largest |x| and |y| that its camera sees
@@ -51,13 +52,16 @@ class Run:
 
     @staticmethod
     def begun_by(keyframe: Keyframe, index: int) -> "Run":
+        return Run.of(index, keyframe.agent, keyframe.run_id, keyframe.rig)
+
+    @staticmethod
+    def of(index: int, agent: str, run_id: int, rig: Rig) -> "Run":
         """A run in a map of its own."""
-        rig = keyframe.rig
         mount, camera = rig.cameras[0], rig.cameras[0].camera
         grid = np.mgrid[0 : camera.width : 17j, 0 : camera.height : 17j].reshape(2, -1).T
         reach = np.nan_to_num(np.abs(camera.undistort(grid))).max(axis=0)
         noise = rig.imu_noise.in_flight()
-        return Run(index, keyframe.agent, keyframe.run_id, index, mount.T_imu_cam, noise, reach)
+        return Run(index, agent, run_id, index, rig, mount.T_imu_cam, noise, reach)
 
     def instant_ns(self, stamp_ns: int) -> int:
         """When the image of that stamp was taken, on the IMU's clock."""

@@ -39,6 +39,10 @@ class Schedule:
         self._to_rematch: deque[int] = deque()
         self.failures: list[str] = []
 
+    def resume(self) -> None:
+        """Count the maps of an atlas that has been filled from a saved map as optimised."""
+        self._received = {each: self._keyframes_in(each) for each in self._atlas.map_ids}
+
     def note(self, closures: list[Closure]) -> None:
         self._closures += closures
 

@@ -1,39 +1,34 @@
 """The shared maps: keyframes in, feedback and optimisation jobs out."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
 import numpy as np
 
+from flock_slam.geometry.arrays import Array
+from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Feedback, Keyframe, Status, Uplink
+from flock_slam.model.plausibility import check_step, check_uplink
 from flock_slam.model.results import Junction, MappedTrajectory, MapResult, StageTimer, untimed
 from flock_slam.model.samples import NS_PER_S, advancing
 from flock_slam.model.settings import ServerSettings
+from flock_slam.model.wire import check_size, size_of
 from flock_slam.server.atlas import Atlas
 from flock_slam.server.culling import cull_behind_window
-from flock_slam.server.feedback import Mirror
 from flock_slam.server.fusion import Closure, Fusion
 from flock_slam.server.local_ba import adjust_newest
 from flock_slam.server.mapping import insert
 from flock_slam.server.optimiser import Job, Solution
+from flock_slam.server.peers import Peer, Peers
+from flock_slam.server.pinning import pinned
+from flock_slam.server.problem import Problem
 from flock_slam.server.run import Run
+from flock_slam.server.saving import Arrays, arrays_of, fill
 from flock_slam.server.schedule import Schedule
 from flock_slam.server.trajectories import poses_at
 
-_MAX_AHEAD = 64  # keyframes held while one before them is missing; the agent resends the rest
+_MAX_WARNINGS = 100
 _SILENCE_NS = 3 * NS_PER_S  # an agent not heard for this long gets no feedback
 _JITTER_SHARE = 0.01  # of the feedback period
-
-
-@dataclass
-class _Peer:
-    """The conversation with one run of one agent."""
-
-    run: Run | None = None
-    early: dict[int, Keyframe] = field(default_factory=dict)
-    mirror: Mirror = field(default_factory=Mirror)
-    heard: bool = False
-    heard_ns: int = 0
-    answered_ns: int | None = None
 
 
 class Server:
@@ -44,25 +39,80 @@ class Server:
         self._atlas = Atlas()
         self._fusion = Fusion(self._atlas, settings.merge_matches)
         self._schedule = Schedule(self._atlas)
-        self._peers: dict[tuple[str, int], _Peer] = {}
+        self._peers = Peers(self._atlas.runs, self._warn)
+        self._warnings: list[str] = []
+        self._pinned = 0  # keyframes with lower ids must not move
+        self._problem: Problem | None = None  # of the job that is out
+        # Called with each keyframe before it is taken, and so before it is acknowledged. If it
+        # raises, the keyframe is not taken, and its agent will send it again.
+        self.commit: Callable[[Keyframe], object] = lambda keyframe: None
+
+    def restore(self, saved: Arrays) -> None:
+        """Begin with saved maps; `StoreError` if they contradict themselves."""
+        assert not self._atlas.runs
+        fill(self._atlas, saved)
+        loops, merges = (saved[f"{kind}.keyframes"].tolist() for kind in ("loops", "merges"))
+        self._fusion.resume([Closure(*ids) for ids in loops], [Closure(*ids) for ids in merges])
+        self._schedule.resume()
+
+    def pin(self) -> None:
+        """Keep the keyframes so far where they are, whatever comes later."""
+        self._pinned = len(self._atlas.keyframes)
+
+    def save(self) -> dict[str, Array]:
+        """What `restore` takes. A loop that the map has not yet been bent to is left out."""
+        loops = [(each.query, each.candidate) for each in self._fusion.loops if not each.matches]
+        merges = [(each.query, each.candidate) for each in self._fusion.merges]
+        return arrays_of(self._atlas, loops, merges)
 
     def receive(self, message: Uplink) -> None:
-        """Take a message. Keyframes may come repeated or out of order."""
-        peer = self._peers.setdefault((message.agent, message.run_id), _Peer())
-        peer.heard = True
+        """Take a message. Keyframes may come repeated or out of order.
+
+        `MessageError` says why one was refused; the maps are then as if it had never come.
+        """
+        check_size(size_of(message))
+        check_uplink(message)
+        peer = self._peers.hear(message)
         if isinstance(message, Status):
-            if message.wants_whole_feedback:
-                peer.mirror.forget()
             return
-        expected = len(peer.run.keyframes) if peer.run else 0
-        if expected <= message.sequence < expected + _MAX_AHEAD:
-            peer.early[message.sequence] = message
-        while keyframe := peer.early.pop(expected, None):
-            if peer.run is None:
-                peer.run = Run.begun_by(keyframe, len(self._atlas.runs))
-                self._atlas.runs.append(peer.run)
-            self._take(peer.run, keyframe)
-            expected += 1
+        if message.sequence > peer.expected:
+            self._peers.hold(peer, message)
+        elif message.sequence == peer.expected:
+            peer.early.pop(message.sequence, None)
+            self._accept(peer, message)
+            while held := peer.early.pop(peer.expected, None):
+                self._accept(peer, held[0])
+        elif peer.run and message.stamp_ns != self._stamp_of(peer.run, message.sequence):
+            raise MessageError(
+                f"two agents are named {message.agent} and share a run id, so the keyframes of "
+                "one are dropped; give each a name of its own"
+            )
+
+    def _stamp_of(self, run: Run, sequence: int) -> int:
+        return int(self._atlas.keyframes.stamp_ns[run.keyframes[sequence]])
+
+    def _accept(self, peer: Peer, message: Keyframe) -> None:
+        atlas = self._atlas
+        if peer.run:
+            T_odom_imu = atlas.keyframes.T_odom_imu[peer.run.keyframes[-1]]
+            check_step(message, peer.run.rig, self._stamp_of(peer.run, -1), T_odom_imu)
+        self.commit(message)
+        if peer.run is None:
+            peer.run = Run.begun_by(message, len(atlas.runs))
+            atlas.runs.append(peer.run)
+        try:
+            self._take(peer.run, message)
+        except (ArithmeticError, LookupError, ValueError) as error:
+            # The keyframe is on file, so to stop here would be to stop at every restart too.
+            self._warn(f"a keyframe of {message.agent} could not be mapped: {error!r}")
+        finally:
+            if not peer.run.keyframes:
+                peer.run = None
+                atlas.runs.pop()
+
+    def _warn(self, text: str) -> None:
+        if text not in self._warnings and len(self._warnings) < _MAX_WARNINGS:
+            self._warnings.append(text)
 
     def _take(self, run: Run, message: Keyframe) -> None:
         with self._timer("association"):
@@ -80,9 +130,8 @@ class Server:
         """The feedback that is due, by any steady clock."""
         period_ns = (1.0 - _JITTER_SHARE) * NS_PER_S / self._settings.feedback_hz
         messages = []
-        for peer in self._peers.values():
-            if peer.heard:
-                peer.heard, peer.heard_ns = False, now_ns
+        self._peers.note_time(now_ns)
+        for peer in self._peers:
             due = peer.answered_ns is None or not 0 <= now_ns - peer.answered_ns < period_ns
             if peer.run and due and now_ns - peer.heard_ns < _SILENCE_NS:
                 peer.answered_ns = now_ns
@@ -94,10 +143,15 @@ class Server:
     def next_job(self) -> Job | None:
         """A snapshot for `optimiser.solve`, if one is due and none is out."""
         with self._timer("snapshots"):
-            return self._schedule.next_job()
+            job = self._schedule.next_job()
+        if job is not None and self._pinned:
+            self._problem = job.problem
+        return job
 
     def finish_job(self, solution: Solution) -> None:
         """Take the solution of the job that is out. `Solution(None, why)` gives that job up."""
+        if self._problem is not None:
+            solution, self._problem = pinned(solution, self._problem, self._pinned), None
         with self._timer("snapshots"):
             self._schedule.finish_job(solution)
 
@@ -109,6 +163,12 @@ class Server:
     def failures(self) -> list[str]:
         """Why optimisations failed, if any did. Each left its map as it was."""
         return list(self._schedule.failures)
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that has gone wrong, `failures` too, each said once."""
+        failed = [f"an optimisation failed, and left its map as it was: {x}" for x in self.failures]
+        return list(dict.fromkeys(self._warnings + failed))
 
     def result(self, frames: bool = True) -> MapResult:
         """The maps as they stand; without `frames`, only the keyframes' poses are worked out."""

@@ -1,0 +1,251 @@
+"""The maps as named arrays, and back. `COLUMNS` is what a map file means, so it only ever grows.
+
+Nothing that can be worked out again is saved: no index, no linked list, no merged-away point.
+A reference is a row of the table that it names, and -1 is none.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.matching import words_of
+from flock_slam.model.errors import StoreError
+from flock_slam.model.messages import DESCRIPTOR_BYTES
+from flock_slam.model.plausibility import MAX_INTRINSICS, are_poses, flaw_of_rig
+from flock_slam.model.rig import CAMERA_MODELS, ImuNoise, MountedCamera, Rig
+from flock_slam.model.samples import ImuSamples
+from flock_slam.server.atlas import Atlas
+from flock_slam.server.graph import NONE
+from flock_slam.server.points import link_groups
+from flock_slam.server.run import Run
+
+Arrays = Mapping[str, Array]
+Pairs = Sequence[Sequence[int]]  # of keyframes: one that recognised a place, and that place's
+
+COLUMNS: dict[str, tuple[str, tuple[int, ...]]] = {
+    "runs.agent": ("<U64", ()),
+    "runs.run_id": ("<u8", ()),
+    "runs.map": ("<i4", ()),
+    "runs.map_from_origin": ("<f8", (4, 4)),
+    "runs.camera_model": ("<U32", ()),
+    "runs.image_size": ("<i4", (2,)),
+    "runs.intrinsics": ("<f8", (MAX_INTRINSICS,)),  # fx, fy, cx, cy, the distortion, then zeros
+    "runs.intrinsics_count": ("<i4", ()),
+    "runs.imu_from_camera": ("<f8", (4, 4)),
+    "runs.imu_noise": ("<f8", (4,)),
+    "runs.time_offset_s": ("<f8", ()),
+    "keyframes.run": ("<i4", ()),  # a run's keyframes are in order of sequence, from 0
+    "keyframes.stamp_ns": ("<i8", ()),
+    "keyframes.culled": ("|b1", ()),  # then it has no features, and its state is stale
+    "keyframes.at_rest": ("|b1", ()),
+    "keyframes.map_from_imu": ("<f8", (4, 4)),
+    "keyframes.velocity": ("<f8", (3,)),
+    "keyframes.bias": ("<f8", (6,)),
+    "keyframes.odom_from_imu": ("<f8", (4, 4)),
+    "keyframes.refined_odom_from_imu": ("<f8", (4, 4)),
+    "keyframes.tracked_features": ("<i4", ()),  # these come first among its features
+    "features.keyframe": ("<i4", ()),  # never decreasing
+    "features.xy": ("<f4", (2,)),  # undistorted
+    "features.sigma": ("<f4", ()),
+    "features.descriptor": ("|u1", (DESCRIPTOR_BYTES,)),
+    "features.point": ("<i4", ()),
+    "features.earlier": ("<i4", ()),  # the same track in the run's keyframe before
+    "points.map": ("<i4", ()),
+    "points.position": ("<f8", (3,)),
+    "points.depth_spread": ("<f4", ()),  # infinite while only the agent's word places it
+    "imu.run": ("<i4", ()),
+    "imu.stamp_ns": ("<i8", ()),
+    "imu.gyro": ("<f4", (3,)),
+    "imu.accel": ("<f4", (3,)),
+    "frames.run": ("<i4", ()),
+    "frames.stamp_ns": ("<i8", ()),
+    "tracks.run": ("<i4", ()),  # the agent's ids for the tracked features of its newest keyframe
+    "tracks.id": ("<u4", ()),
+    "loops.keyframes": ("<i4", (2,)),
+    "merges.keyframes": ("<i4", (2,)),
+}
+
+
+def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
+    runs, k, f, p = atlas.runs, atlas.keyframes, atlas.features, atlas.points
+    features, points = k.alive[f.keyframe], p.sightings > 0
+    cameras = [run.rig.cameras[0].camera for run in runs]
+    intrinsics = [[c.fx, c.fy, c.cx, c.cy, *c.distortion] for c in cameras]
+    frames = [np.concatenate(run.frame_stamps_ns) for run in runs]
+    imu = ImuSamples.join([run.imu.samples for run in runs])
+
+    def owners(counts: list[int]) -> Array:
+        return np.repeat(np.arange(len(runs)), np.array(counts, np.int64))
+
+    values = {
+        "runs.agent": [run.agent for run in runs],
+        "runs.run_id": [run.run_id for run in runs],
+        "runs.map": [run.map_id for run in runs],
+        "runs.map_from_origin": [run.T_map_origin for run in runs],
+        "runs.camera_model": [camera.model for camera in cameras],
+        "runs.image_size": [(camera.width, camera.height) for camera in cameras],
+        "runs.intrinsics": [np.pad(each, (0, MAX_INTRINSICS - len(each))) for each in intrinsics],
+        "runs.intrinsics_count": list(map(len, intrinsics)),
+        "runs.imu_from_camera": [run.T_imu_cam for run in runs],
+        "runs.imu_noise": [astuple(run.rig.imu_noise) for run in runs],
+        "runs.time_offset_s": [run.time_offset_s for run in runs],
+        "keyframes.run": k.run,
+        "keyframes.stamp_ns": k.stamp_ns,
+        "keyframes.culled": ~k.alive,
+        "keyframes.at_rest": k.at_rest,
+        "keyframes.map_from_imu": k.T_map_imu,
+        "keyframes.velocity": k.velocity,
+        "keyframes.bias": k.bias,
+        "keyframes.odom_from_imu": k.T_odom_imu,
+        "keyframes.refined_odom_from_imu": k.T_chain_imu,
+        "keyframes.tracked_features": k.track_count * k.alive,
+        "features.keyframe": f.keyframe[features],
+        "features.xy": f.xy[features],
+        "features.sigma": f.sigma[features],
+        "features.descriptor": f.words[features].view(np.uint8),
+        "features.point": _renumbered(f.point[features], points),
+        "features.earlier": _renumbered(f.earlier[features], features),
+        "points.map": p.map_id[points],
+        "points.position": p.position[points],
+        "points.depth_spread": np.where(np.abs(p.spread[points]) < 1e30, p.spread[points], np.inf),
+        "imu.run": owners([len(run.imu) for run in runs]),
+        "imu.stamp_ns": imu.stamps_ns,
+        "imu.gyro": imu.gyro,
+        "imu.accel": imu.accel,
+        "frames.run": owners(list(map(len, frames))),
+        "frames.stamp_ns": np.concatenate([np.empty(0, np.int64), *frames]),
+        "tracks.run": owners([len(run.track_ids) for run in runs]),
+        "tracks.id": np.concatenate([np.empty(0, np.uint32), *(run.track_ids for run in runs)]),
+        "loops.keyframes": loops,
+        "merges.keyframes": merges,
+    }
+    return {
+        name: np.array(values[name], dtype).reshape(-1, *shape)
+        for name, (dtype, shape) in COLUMNS.items()
+    }
+
+
+def fill(atlas: Atlas, saved: Arrays) -> None:
+    """Give an empty atlas the saved maps; `StoreError` if they contradict themselves."""
+    _check_columns(saved)
+    _check_references(saved)
+    atlas.runs += [_run_of(saved, index) for index in range(len(saved["runs.agent"]))]
+    counts = np.bincount(saved["features.keyframe"], minlength=len(saved["keyframes.run"]))
+    keyframes = atlas.keyframes.add(
+        len(counts),
+        run=saved["keyframes.run"],
+        stamp_ns=saved["keyframes.stamp_ns"],
+        alive=~saved["keyframes.culled"],
+        at_rest=saved["keyframes.at_rest"],
+        velocity=saved["keyframes.velocity"],
+        bias=saved["keyframes.bias"],
+        T_odom_imu=saved["keyframes.odom_from_imu"],
+        T_chain_imu=saved["keyframes.refined_odom_from_imu"],
+        first_feature=np.cumsum(counts) - counts,
+        feature_count=counts,
+        track_count=saved["keyframes.tracked_features"],
+    )
+    if len(keyframes):
+        atlas.set_poses(keyframes, saved["keyframes.map_from_imu"].copy())
+    atlas.features.add(
+        int(counts.sum()),
+        keyframe=saved["features.keyframe"],
+        xy=saved["features.xy"],
+        sigma=saved["features.sigma"],
+        words=words_of(saved["features.descriptor"]),
+        earlier=saved["features.earlier"],
+    )
+    atlas.points.add(
+        len(saved["points.map"]),
+        map_id=saved["points.map"],
+        position=saved["points.position"],
+        spread=saved["points.depth_spread"],
+    )
+    points = saved["features.point"].astype(np.int64)
+    seen = np.flatnonzero(points != NONE)
+    link_groups(atlas.graph, seen.reshape(-1, 1), points[seen])
+
+
+def rig_of(saved: Arrays, run: int) -> Rig:
+    model = str(saved["runs.camera_model"][run])
+    if model not in CAMERA_MODELS:
+        raise StoreError(f"its camera model {model!r} is unknown to this release")
+    intrinsics = saved["runs.intrinsics"][run, : max(4, saved["runs.intrinsics_count"][run])]
+    fx, fy, cx, cy, *distortion = intrinsics.tolist()
+    width, height = saved["runs.image_size"][run].tolist()
+    camera = CAMERA_MODELS[model](width, height, fx, fy, cx, cy, tuple(distortion))
+    mount = MountedCamera(
+        camera, saved["runs.imu_from_camera"][run].copy(), float(saved["runs.time_offset_s"][run])
+    )
+    return Rig((mount,), ImuNoise(*saved["runs.imu_noise"][run].tolist()))
+
+
+def _run_of(saved: Arrays, index: int) -> Run:
+    def own(name: str) -> Array:
+        return saved[name][saved[name.split(".")[0] + ".run"] == index]
+
+    rig = rig_of(saved, index)
+    if flaw := flaw_of_rig(rig):
+        raise StoreError(f"a run has an impossible {flaw}")
+    run = Run.of(index, str(saved["runs.agent"][index]), int(saved["runs.run_id"][index]), rig)
+    run.map_id, run.time_offset_s = int(saved["runs.map"][index]), rig.cameras[0].time_offset_s
+    run.T_map_origin = saved["runs.map_from_origin"][index].copy()
+    run.keyframes = np.flatnonzero(saved["keyframes.run"] == index).tolist()
+    run.frame_stamps_ns, run.track_ids = [own("frames.stamp_ns")], own("tracks.id")
+    run.imu.extend(ImuSamples(own("imu.stamp_ns"), own("imu.gyro"), own("imu.accel")))
+    if (
+        not run.keyframes
+        or own("keyframes.culled")[-1]
+        or own("keyframes.tracked_features")[-1] != len(run.track_ids)
+        or (np.diff(own("keyframes.stamp_ns")) <= 0).any()
+    ):
+        raise StoreError("a run's keyframes are missing or out of order")
+    return run
+
+
+def _renumbered(references: Array, kept: Array) -> Array:
+    """References to rows, once only the `kept` rows remain."""
+    return np.append(np.where(kept, np.cumsum(kept) - 1, NONE), NONE)[references]
+
+
+def _check_columns(saved: Arrays) -> None:
+    lengths: dict[str, int] = {}
+    for name, (dtype, shape) in COLUMNS.items():
+        column = saved.get(name)
+        if column is None or column.dtype != dtype or column.shape[1:] != shape or not column.ndim:
+            raise StoreError(f"{name} is missing or of the wrong type")
+        if lengths.setdefault(name.split(".")[0], len(column)) != len(column):
+            raise StoreError(f"{name} has the wrong length")
+        if column.dtype.kind == "f" and name != "points.depth_spread":
+            sound = are_poses(column) if shape == (4, 4) else np.isfinite(column).all()
+            if not sound:
+                raise StoreError(f"{name} holds an impossible value")
+
+
+def _check_references(saved: Arrays) -> None:
+    """The kernels check no index, so every one is checked here."""
+    runs, keyframes = len(saved["runs.map"]), len(saved["keyframes.run"])
+    seers, points = saved["features.keyframe"].astype(np.int64), saved["features.point"]
+    ranges = {
+        **dict.fromkeys(("keyframes.run", "imu.run", "frames.run", "tracks.run"), (0, runs)),
+        **dict.fromkeys(("runs.map", "points.map"), (0, runs)),
+        **dict.fromkeys(("loops.keyframes", "merges.keyframes"), (0, keyframes)),
+        "features.keyframe": (0, keyframes),
+        "features.point": (NONE, len(saved["points.map"])),
+        "features.earlier": (NONE, len(seers)),
+    }
+    for name, (first, end) in ranges.items():
+        if ((saved[name] < first) | (saved[name] >= end)).any():
+            raise StoreError(f"{name} refers to something that is not there")
+    sightings = (seers * len(saved["points.map"]) + points)[points != NONE]
+    tracked = saved["keyframes.tracked_features"]
+    if (
+        (np.diff(seers) < 0).any()
+        or len(np.unique(sightings)) < len(sightings)
+        or saved["keyframes.culled"][seers].any()
+        or (saved["features.sigma"] <= 0).any()
+        or ((tracked < 0) | (tracked > np.bincount(seers, minlength=keyframes))).any()
+    ):
+        raise StoreError("its features do not fit its keyframes")

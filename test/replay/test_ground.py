@@ -13,7 +13,7 @@ def test_a_solution_lands_at_a_time_set_by_the_jobs_size_alone(monkeypatch, obse
     server = SimpleNamespace(
         next_job=jobs.__next__, finish_job=solutions.append, feedback=lambda now_ns: []
     )
-    monkeypatch.setattr(ground, "Server", lambda *_, **__: server)
+    monkeypatch.setattr(ground, "Keeper", lambda *_, **__: SimpleNamespace(server=server))
     with Worker("builtins:vars") as worker:
         station = ground.Ground(ServerSettings(), worker)
         for now_ms in (0, due_ms - 1):

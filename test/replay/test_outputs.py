@@ -5,7 +5,8 @@ import pytest
 from flock_slam.model.errors import SettingsError
 from flock_slam.model.results import AgentOutput
 from flock_slam.model.samples import Odometry
-from flock_slam.replay.outputs import PoseLog, check_names
+from flock_slam.replay.outputs import check_names
+from flock_slam.replay.runs import PoseLog
 
 
 def test_live_poses_move_with_later_merges_but_not_with_later_corrections():

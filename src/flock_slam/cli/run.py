@@ -5,11 +5,12 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from flock_slam.cli.named import by_agent, one_each, split_name
+from flock_slam.model.errors import SettingsError
 
 if TYPE_CHECKING:
     from flock_slam.model.settings import Settings
@@ -21,6 +22,13 @@ View = Annotated[
 ViewFile = Annotated[
     Path | None,
     typer.Option(metavar="FILE.rrd", help="Save that stream, to open later with `rerun FILE.rrd`."),
+]
+SavedMap = Annotated[
+    Path | None,
+    typer.Option("--map", metavar="FILE", help="Continue from this map.flock. It is not altered."),
+]
+LocalizeOnly = Annotated[
+    bool, typer.Option("--localize-only", help="Only localise in --map; add nothing to it.")
 ]
 
 
@@ -60,6 +68,19 @@ def run(
             help="Another system's IMU poses, to use as that agent's front end. Repeatable.",
         ),
     ] = None,
+    saved_map: SavedMap = None,
+    localize_only: LocalizeOnly = False,
+    link_loss: Annotated[
+        float, typer.Option(metavar="SHARE", help="Lose this share of the messages each way.")
+    ] = 0.0,
+    link_delay: Annotated[
+        float, typer.Option(metavar="S", help="Delay each message by this many seconds.")
+    ] = 0.0,
+    link_outage: Annotated[
+        list[str] | None,
+        typer.Option(metavar="START:S", help="Cut the link at START for S seconds. Repeatable."),
+    ] = None,
+    link_seed: Annotated[int, typer.Option(metavar="N", help="Decides which are lost.")] = 0,
     view: View = False,
     view_file: ViewFile = None,
 ) -> None:
@@ -71,13 +92,16 @@ def run(
       flock-slam run red=a.bag blue=b.bag --out out/field \\
           --calibration red=red.yaml --calibration blue=blue.yaml --calibration imu.yaml
       flock-slam run MH_01_easy --start 40 --duration 30 --no-server --out out/odometry
+      flock-slam run MH_02_easy --map out/hall/map.flock --localize-only --out out/visit
+      flock-slam run MH_01_easy MH_03_medium --link-loss 0.3 --link-outage 10:20 --out out/lossy
     """
     from flock_slam.recordings.config import read_settings
     from flock_slam.recordings.opening import open_recording
     from flock_slam.recordings.tum import read_tum
     from flock_slam.replay.outputs import check_names
-    from flock_slam.replay.run import Flight
+    from flock_slam.replay.run import Flight, LinkFaults, Radio
 
+    faults = LinkFaults(link_loss, link_delay, tuple(map(_outage, link_outage or [])), link_seed)
     given = [split_name(argument) for argument in recordings]
     names = [f"agent{index}" if name is None else name for index, (name, _) in enumerate(given)]
     check_names(names)
@@ -90,7 +114,27 @@ def run(
         file = odometry_files.get(name)
         poses = None if file is None else read_tum(file, recording.warnings)
         flights.append(Flight(name, recording, poses))
-    run_and_show(flights, out, settings, not no_server, view, view_file)
+    run_and_show(
+        flights,
+        out,
+        settings,
+        not no_server,
+        view,
+        view_file,
+        radio=Radio(faults),
+        saved_map=saved_map,
+        localize_only=localize_only,
+    )
+
+
+def _outage(text: str) -> tuple[float, float]:
+    try:
+        start_s, seconds = map(float, text.split(":"))
+    except ValueError:
+        raise SettingsError(
+            f"--link-outage is {text!r}; give its start and its length in seconds, such as 10:20"
+        ) from None
+    return start_s, seconds
 
 
 def run_and_show(
@@ -100,6 +144,7 @@ def run_and_show(
     use_server: bool = True,
     view: bool = False,
     view_file: Path | None = None,
+    **options: Any,
 ) -> "Outcome":
     """`run_team` with a progress bar, then its warnings, closing table and report's path."""
     from flock_slam.cli.terminal import progress_bar, show_outcome
@@ -114,6 +159,6 @@ def run_and_show(
             live = stack.enter_context(closing(LiveView(names, view, view_file)))
         frames = sum(len(flight.recording.frame_stamps_ns) for flight in flights)
         progress = stack.enter_context(progress_bar(frames))
-        outcome = run_team(flights, out, settings, use_server, live, progress)
+        outcome = run_team(flights, out, settings, use_server, live, progress, **options)
     show_outcome(outcome)
     return outcome

@@ -10,7 +10,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from flock_slam.model.errors import RecordingError, SettingsError
-from flock_slam.report.layout import ESTIMATES, SUMMARY, TOP_FILES, read_summary, trajectory_file
+from flock_slam.report.layout import (
+    ESTIMATES,
+    SUMMARY,
+    TOP_FILES,
+    numbered_files,
+    read_summary,
+    trajectory_file,
+)
 
 
 def files_of(folder: Path, agents: dict[str, bool]) -> set[Path]:
@@ -69,7 +76,9 @@ def _earlier_files(folder: Path) -> set[Path]:
         agents = read_summary(folder)["agents"]
     except RecordingError:
         return set()
-    return files_of(folder, {name: bool(entry.get("truth")) for name, entry in agents.items()})
+    truths = {name: bool(entry.get("truth")) for name, entry in agents.items()}
+    others = (numbered_files(folder, name, kind) for name in agents for kind in ESTIMATES)
+    return files_of(folder, truths).union(*others)
 
 
 @contextmanager

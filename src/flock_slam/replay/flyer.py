@@ -1,21 +1,23 @@
 """One agent flying its recording, with its end of the link and its meters."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from flock_slam.agent.agent import Agent
 from flock_slam.geometry.arrays import Array
+from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Feedback
 from flock_slam.model.results import AgentOutput
 from flock_slam.model.samples import NS_PER_S, Frame, Trajectory
 from flock_slam.model.settings import AgentSettings
 from flock_slam.model.wire import decode, encode
 from flock_slam.recordings.recording import Recording
-from flock_slam.replay.outputs import PoseLog
+from flock_slam.replay.runs import PoseLog
 from flock_slam.replay.stopwatch import Stopwatch
 from flock_slam.report.records import CameraView, FlightRecord
+from flock_slam.store.spill import DiskSpill
 
 _TRAIL_FRAMES = 8  # how far back the report's picture traces each track
 
@@ -32,17 +34,26 @@ class Flight:
 class Flyer:
     """Its clock, `now_ns`, reads 0 at the recording's first image."""
 
-    def __init__(self, flight: Flight, settings: AgentSettings) -> None:
+    def __init__(self, flight: Flight, settings: AgentSettings, run_id: int = 0) -> None:
         self.name, self.flight = flight.name, flight
         self.watch = Stopwatch()
-        self.poses = PoseLog()
+        self.logs: dict[int, PoseLog] = defaultdict(PoseLog)  # by run id, in order of time
+        self.map_entries_ns: dict[int, int] = {}  # by map: the stamp of the first pose in it
+        self.refusals: set[str] = set()
         self.frames = 0
         self.frames_lost = 0  # with no pose, after the first that had one
-        self._keyframe_indices: list[int] = []
+        self._keyframe_indices: dict[int, list[int]] = defaultdict(list)
+        self._spill = DiskSpill()
         recording = flight.recording
         external = flight.odometry is not None
         self.agent = Agent(
-            self.name, recording.rig, settings, timer=self.watch, external_odometry=external
+            self.name,
+            recording.rig,
+            settings,
+            run_id,
+            self.watch,
+            external_odometry=external,
+            spill=self._spill,
         )
         self.first_stamp_ns = int(recording.frame_stamps_ns[0])
         self._duration_ns = int(recording.frame_stamps_ns[-1]) - self.first_stamp_ns
@@ -68,16 +79,22 @@ class Flyer:
             output = self.agent.process(frame)
         self.frames += 1
         if output is not None:
+            log = self.logs[output.run_id]
             if output.is_keyframe:
-                self._keyframe_indices.append(len(self.poses))
-            self.poses.add(frame.stamp_ns, output)
+                self._keyframe_indices[output.run_id].append(len(log))
+            log.add(frame.stamp_ns, output)
+            if output.map_id is not None:
+                self.map_entries_ns.setdefault(output.map_id, frame.stamp_ns)
             self._keep_view(frame)
-        elif self.poses:
+        elif self.logs:
             self.frames_lost += 1
         self._next = self._read()
         if self._next is None:
+            before, run_id = self.agent.keyframes, self.agent.run_id
             with self.watch("other"):
                 self.agent.finish()
+            if self.agent.keyframes > before:
+                self._keyframe_indices[run_id].append(len(self.logs[run_id]) - 1)
         return frame, output
 
     def send(self, now_ns: int) -> list[bytes]:
@@ -89,15 +106,18 @@ class Flyer:
     def receive(self, packet: bytes, now_ns: int) -> None:
         self._bytes_down[now_ns // NS_PER_S] += len(packet)
         with self.watch("link"):
-            self.agent.receive(decode(packet, Feedback))
+            try:
+                self.agent.receive(decode(packet, Feedback))
+            except MessageError as error:
+                self.refusals.add(str(error))
 
     def close(self) -> None:
         self._images.close()
+        self._spill.close()
 
-    def keyframes(self) -> Trajectory:
+    def keyframes(self, run_id: int) -> Trajectory:
         """The odometry at each keyframe, the one that ended the flight included."""
-        odometry = self.poses.odometry()
-        chosen = [*self._keyframe_indices, len(odometry) - 1][: self.agent.keyframes]
+        odometry, chosen = self.logs[run_id].odometry(), self._keyframe_indices[run_id]
         return Trajectory(odometry.stamps_ns[chosen], odometry.poses[chosen])
 
     def record(self) -> FlightRecord:

@@ -1,14 +1,17 @@
 """The server and its worker process, on the simulated clock."""
 
+from pathlib import Path
 from typing import cast
 
+from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Keyframe, Status, Uplink
 from flock_slam.model.results import MapResult
 from flock_slam.model.settings import ServerSettings
 from flock_slam.model.wire import decode, encode
 from flock_slam.replay.stopwatch import Stopwatch
-from flock_slam.replay.worker import Worker
-from flock_slam.server.server import Server
+from flock_slam.replay.worker import Worker, WorkerError
+from flock_slam.server.optimiser import Solution
+from flock_slam.store.keeper import Keeper
 
 # A solution lands at a time set by its job's size alone, about what a desktop core needs. So the
 # worker runs beside the agents, and yet no result depends on how fast it really was.
@@ -19,9 +22,17 @@ _OBSERVATION_NS = 40_000
 class Ground:
     """Everything that is not on a UAV."""
 
-    def __init__(self, settings: ServerSettings, worker: Worker) -> None:
+    def __init__(
+        self,
+        settings: ServerSettings,
+        worker: Worker,
+        start: Path | None = None,
+        localize_only: bool = False,
+    ) -> None:
         self.watch = Stopwatch()
-        self._server = Server(settings, timer=self.watch)
+        self.keeper = Keeper(settings, start, localize_only, timer=self.watch)
+        self._server = self.keeper.server
+        self._refused, self._first_refusal = 0, ""
         self._worker = worker
         self._due_ns: int | None = None
 
@@ -31,13 +42,17 @@ class Ground:
             if self._due_ns is not None and self._due_ns <= now_ns:
                 self._collect()
             for packet in packets:
-                self._server.receive(cast(Uplink, decode(packet, Keyframe, Status)))
+                try:
+                    self._server.receive(cast(Uplink, decode(packet, Keyframe, Status)))
+                except MessageError as error:
+                    self._refused += 1
+                    self._first_refusal = self._first_refusal or str(error)
             self._start_job(now_ns)
             return [(each.agent, encode(each)) for each in self._server.feedback(now_ns)]
 
     def glance(self) -> MapResult:
         """The maps as they stand, without the pose of every frame."""
-        return self._server.result(frames=False)
+        return self.keeper.result(frames=False)
 
     def conclude(self) -> MapResult:
         """The maps after the job that is out, and the thorough last optimisation."""
@@ -47,7 +62,19 @@ class Ground:
             self._server.request_optimisation()
             while self._start_job(0):
                 self._collect()
-            return self._server.result()
+            return self.keeper.result()
+
+    def warnings(self) -> list[str]:
+        warnings = self._server.warnings
+        if self._refused:
+            warnings.append(
+                f"the server refused {self._refused} message(s); the first: {self._first_refusal}"
+            )
+        if self._worker.replaced:
+            warnings.append(
+                f"the optimiser process died {self._worker.replaced} time(s), and was replaced"
+            )
+        return warnings
 
     def stage_s(self) -> dict[str, float]:
         return {**self.watch.seconds, "optimisation": self._worker.cpu_s}
@@ -61,4 +88,12 @@ class Ground:
 
     def _collect(self) -> None:
         self._due_ns = None
-        self._server.finish_job(self._worker.result())
+        self._server.finish_job(solution_of(self._worker))
+
+
+def solution_of(worker: Worker) -> Solution:
+    """The answer to the job that is out. Whatever befell the worker, the server goes on."""
+    try:
+        return worker.result()
+    except (WorkerError, RuntimeError, OSError) as error:
+        return Solution(None, str(error).strip().splitlines()[-1])

@@ -4,21 +4,27 @@ import json
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import inverse
 from flock_slam.model.errors import SettingsError
-from flock_slam.model.results import AgentOutput, MappedTrajectory, MapResult
+from flock_slam.model.results import MappedTrajectory, MapResult
 from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import Settings
 from flock_slam.recordings.config import write_settings
 from flock_slam.recordings.tum import write_tum
-from flock_slam.report.layout import POINTS, SETTINGS, SUMMARY, TOP_FILES, trajectory_file
+from flock_slam.replay.runs import PoseLog, in_one_frame, joined
+from flock_slam.report.layout import (
+    POINTS,
+    SETTINGS,
+    SUMMARY,
+    TOP_FILES,
+    numbered_files,
+    runs_apart,
+    trajectory_file,
+)
 
 _NAME = re.compile(r"\w[\w.-]{0,63}")
 _RESERVED = (*TOP_FILES, "recordings")  # the demo keeps its flights in the last
@@ -43,40 +49,29 @@ def check_names(names: Sequence[str]) -> None:
             raise SettingsError(f"two agents are named {name}; give each a name of its own")
 
 
-class PoseLog:
-    """What an agent said at each frame: its `odometry.tum` and `live.tum`."""
-
-    def __init__(self) -> None:
-        self._stamps_ns: list[int] = []
-        self._odom_poses: list[Array] = []
-        self._origin_poses: list[Array] = []
-        self._T_map_origin = np.eye(4)
-
-    def __len__(self) -> int:
-        return len(self._stamps_ns)
-
-    def add(self, frame_stamp_ns: int, output: AgentOutput) -> None:
-        self._stamps_ns.append(frame_stamp_ns)
-        self._odom_poses.append(output.odometry.T_odom_imu.copy())
-        self._origin_poses.append(inverse(output.T_map_origin) @ output.T_map_imu)
-        self._T_map_origin = output.T_map_origin
-
-    def odometry(self) -> Trajectory:
-        return self._trajectory(np.array(self._odom_poses))
-
-    def live(self, T_map_origin: Array | None = None) -> Trajectory:
-        """Map poses moved by all merges: those of `T_map_origin`, or those the agent heard of."""
-        merges = self._T_map_origin if T_map_origin is None else T_map_origin
-        return self._trajectory(merges @ np.array(self._origin_poses).reshape(-1, 4, 4))
-
-    def _trajectory(self, poses: Array) -> Trajectory:
-        return Trajectory(np.array(self._stamps_ns, np.int64), poses.reshape(-1, 4, 4))
-
-
 def write_trajectory(folder: Path, name: str, kind: str, trajectory: Trajectory) -> None:
     """`folder/name/kind.tum`, where `kind` is odometry, live, final or truth."""
     check_name(name)
-    _write(trajectory_file(folder, name, kind), lambda path: write_tum(path, trajectory))
+    write_atomically(trajectory_file(folder, name, kind), lambda path: write_tum(path, trajectory))
+
+
+def write_runs(
+    folder: Path, name: str, kind: str, paths: Sequence[Trajectory], together: Sequence[int]
+) -> None:
+    """The runs `together` as one `kind.tum`, and each of the others as `kind_N.tum`, from 1."""
+    write_trajectory(folder, name, kind, joined([paths[index] for index in together]))
+    apart = {f"{kind}_{i + 1}": path for i, path in enumerate(paths) if i not in together}
+    for numbered, path in apart.items():
+        write_trajectory(folder, name, numbered, path)
+    for stale in numbered_files(folder, name, kind):  # of a run that has merged since
+        if stale.stem not in apart:
+            stale.unlink()
+
+
+def write_odometry(folder: Path, name: str, logs: Sequence[PoseLog]) -> None:
+    """Each run has an odometry frame of its own, so `odometry.tum` is the longest alone."""
+    paths = [log.odometry() for log in logs]
+    write_runs(folder, name, "odometry", paths, in_one_frame(paths, [None] * len(paths)))
 
 
 def write_map(
@@ -84,16 +79,27 @@ def write_map(
     result: MapResult,
     settings: Settings,
     agents: Mapping[str, Mapping[str, Any]] | None = None,
-    **more: Any,
+    warnings: Sequence[str] = (),
+    inherited_runs: int = 0,
 ) -> dict[str, Any]:
     """Write each `final.tum`, the points, the settings and the summary, which is returned.
 
-    `agents` gives further keys for each agent's entry in the summary, and `more` for its top.
+    `agents` gives further keys for each agent's entry in the summary. The first `inherited_runs`
+    trajectories are those of a saved map: they count, but are no agent's result.
     """
     entries: dict[str, dict[str, Any]] = {name: {"map": None} for name in agents or {}}
-    for name, run in main_runs(result).items():
-        write_trajectory(folder, name, "final", run.frames)
-        entries[name] = {"map": run.map_id, "frames": len(run.frames)}
+    warnings = list(warnings)
+    for name, (runs, together) in runs_by_agent(result.trajectories[inherited_runs:]).items():
+        write_runs(folder, name, "final", [run.frames for run in runs], together)
+        entries[name] = {
+            "map": runs[together[0]].map_id,
+            "frames": sum(len(runs[index].frames) for index in together),
+            "runs": [
+                {"map": run.map_id, "poses": len(run.frames), "in_final": index in together}
+                for index, run in enumerate(runs)
+            ],
+        }
+        warnings += runs_apart(name, entries[name])
     summary = {
         "maps": len(result.map_ids),
         "keyframes": sum(len(run.keyframes) for run in result.trajectories),
@@ -102,29 +108,29 @@ def write_map(
         "merges": len(result.merges),
         "points": len(result.points),
         "agents": {name: {**own, **(agents or {}).get(name, {})} for name, own in entries.items()},
-        **more,
+        "warnings": warnings,
     }
     text = json.dumps(summary, indent=2, allow_nan=False) + "\n"
-    _write(folder / POINTS, lambda path: path.write_bytes(_ply(result)))
-    _write(folder / SETTINGS, lambda path: write_settings(path, settings))
-    _write(folder / SUMMARY, lambda path: path.write_text(text, encoding="ascii"))
+    write_atomically(folder / POINTS, lambda path: path.write_bytes(ply_of(result)))
+    write_atomically(folder / SETTINGS, lambda path: write_settings(path, settings))
+    write_atomically(folder / SUMMARY, lambda path: path.write_text(text, encoding="ascii"))
     return summary
 
 
-def main_runs(result: MapResult) -> dict[str, MappedTrajectory]:
-    """Each agent's longest run, with the frames of its other runs that ended in the same map."""
-    runs = {}
-    for name in dict.fromkeys(run.agent for run in result.trajectories):
-        own = [run for run in result.trajectories if run.agent == name]
-        longest = max(own, key=lambda run: len(run.frames))
-        parts = [run.frames for run in own if run.map_id == longest.map_id]
-        stamps_ns, first = np.unique(np.concatenate([p.stamps_ns for p in parts]), True)
-        frames = Trajectory(stamps_ns, np.concatenate([part.poses for part in parts])[first])
-        runs[name] = replace(longest, frames=frames)
-    return runs
+def runs_by_agent(
+    trajectories: Sequence[MappedTrajectory],
+) -> dict[str, tuple[list[MappedTrajectory], list[int]]]:
+    """Each agent's runs in order of time, and which of them make up its `final.tum`."""
+    agents = {}
+    for name in dict.fromkeys(run.agent for run in trajectories):
+        runs = [run for run in trajectories if run.agent == name]
+        runs.sort(key=lambda run: run.frames.stamps_ns[:1].tolist())
+        paths, map_ids = [run.frames for run in runs], [run.map_id for run in runs]
+        agents[name] = runs, in_one_frame(paths, map_ids)
+    return agents
 
 
-def _ply(result: MapResult) -> bytes:
+def ply_of(result: MapResult) -> bytes:
     vertices = np.empty(len(result.points), [("position", "<f4", 3), ("map", "<u4")])
     vertices["position"], vertices["map"] = result.points, result.point_map_ids
     header = (
@@ -136,7 +142,7 @@ def _ply(result: MapResult) -> bytes:
     return header.encode() + vertices.tobytes()
 
 
-def _write(path: Path, write: Callable[[Path], object]) -> None:
+def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:

@@ -16,16 +16,24 @@ from flock_slam.model.samples import NS_PER_S, Frame, Trajectory
 from flock_slam.model.settings import Settings
 from flock_slam.replay.destination import check_destination, replacing
 from flock_slam.replay.flyer import Flight, Flyer
-from flock_slam.replay.outputs import check_names, main_runs, write_map, write_trajectory
+from flock_slam.replay.outputs import (
+    check_names,
+    runs_by_agent,
+    write_map,
+    write_odometry,
+    write_runs,
+    write_trajectory,
+)
+from flock_slam.replay.radio import LinkFaults, Radio
 from flock_slam.replay.team import fly
 from flock_slam.replay.worker import Worker
-from flock_slam.report.layout import REPORT
+from flock_slam.report.layout import MAP, REPORT
 from flock_slam.report.live import LiveView
 from flock_slam.report.page import write_report
 from flock_slam.report.records import RunRecord
 from flock_slam.report.scores import Scores, score_folder
 
-__all__ = ["Flight", "Outcome", "run_team"]
+__all__ = ["Flight", "LinkFaults", "Outcome", "Radio", "run_team"]
 
 _DEFAULTS = Settings()
 _NO_POSES = Trajectory(np.empty(0, np.int64), np.empty((0, 4, 4)))
@@ -47,26 +55,38 @@ def run_team(
     use_server: bool = True,
     view: LiveView | None = None,
     progress: Callable[[str, int], None] = lambda phase, frames: None,
+    *,
+    radio: Radio | None = None,
+    saved_map: Path | None = None,
+    localize_only: bool = False,
 ) -> Outcome:
     """Fly all `flights` together, and replace the result in `out` if that succeeds.
 
     `progress` is told the phase and the count of images done. For results that repeat to the
-    byte, call `flock_slam.threads.pin_threads` before importing this module.
+    byte, call `flock_slam.threads.pin_threads` before importing this module. `radio` is the link,
+    by default a perfect one. `saved_map` is a map file to continue from, or only to localise in.
     """
     out = Path(out)
     _check(flights)
+    if saved_map is not None or localize_only:
+        _check_saved_map(saved_map, localize_only, use_server, out)
     check_destination(out, {each.name: each.recording.truth is not None for each in flights})
     cv2.setNumThreads(1)
     with ExitStack() as stack:
         progress("starting", 0)
         ground = None
+        saved: Sequence[MappedTrajectory] = ()
         if use_server:
             worker = stack.enter_context(Worker())
             from flock_slam.replay.ground import Ground
 
-            ground = Ground(settings.server, worker)
+            ground = Ground(settings.server, worker, saved_map, localize_only)
+            saved = ground.glance().trajectories
         warm_up()
-        flyers = [stack.enter_context(closing(Flyer(each, settings.agent))) for each in flights]
+        flyers = [
+            stack.enter_context(closing(Flyer(each, settings.agent, _run_id(each, saved))))
+            for each in flights
+        ]
 
         def on_frame(now_ns: int, flyer: Flyer, frame: Frame, output: AgentOutput | None) -> None:
             progress("flying", sum(each.frames for each in flyers))
@@ -76,8 +96,8 @@ def run_team(
                 if ground is not None and view.wants_map(now_ns):
                     view.show_map(ground.glance())
 
-        fly(flyers, ground, on_frame)
-        if not any(flyer.poses for flyer in flyers):
+        fly(flyers, ground, radio or Radio(), on_frame)
+        if not any(flyer.logs for flyer in flyers):
             raise RecordingError("; ".join(map(_never_started, flyers)))
         frames = sum(len(each.recording.frame_stamps_ns) for each in flights)
         progress("optimising", frames)
@@ -86,13 +106,19 @@ def run_team(
         view.show_map(result)
 
     progress("writing", frames)
-    warnings = _warnings(flyers)
+    warnings = _warnings(flyers) + ([] if ground is None else ground.warnings())
+    warnings += _not_delivered(flyers) if use_server else []
+    warnings += _not_localised(flyers, result, len(saved)) if saved else []
     with replacing(out) as staging:
-        summary = _write_result(staging, flyers, result, settings, use_server, warnings)
+        summary = _write_result(staging, flyers, result, settings, warnings, len(saved))
+        if ground is not None:
+            ground.keeper.write(staging / MAP)
         scores = score_folder(staging)
         server_s = None if ground is None else ground.stage_s()
         records = [flyer.record() for flyer in flyers]
-        write_report(staging, RunRecord(summary, records, result, scores, server_s, settings))
+        write_report(
+            staging, RunRecord(summary, records, result, scores, server_s, settings, len(saved))
+        )
     return Outcome(summary, scores, out / REPORT)
 
 
@@ -112,6 +138,22 @@ def _check(flights: Sequence[Flight]) -> None:
             )
 
 
+def _check_saved_map(
+    saved_map: Path | None, localize_only: bool, use_server: bool, out: Path
+) -> None:
+    from flock_slam.store.keeper import check_start
+
+    check_start(saved_map, localize_only, out / MAP)
+    if not use_server:
+        raise SettingsError("--map needs the server, which holds the map; leave out --no-server")
+
+
+def _run_id(flight: Flight, saved: Sequence[MappedTrajectory]) -> int:
+    """An id that no saved run of that name has, nor any of the ids that follow it."""
+    taken = [run.run_id for run in saved if run.agent == flight.name]
+    return (max(taken, default=-1) + 1) % 2**64
+
+
 def _never_started(flyer: Flyer) -> str:
     return (
         f"{flyer.name} never started in {flyer.frames} images of {flyer.flight.recording.path}: "
@@ -123,7 +165,9 @@ def _warnings(flyers: Sequence[Flyer]) -> list[str]:
     warnings = []
     for flyer in flyers:
         warnings += [f"{flyer.name}: {text}" for text in flyer.flight.recording.warnings]
-        if not flyer.poses:
+        warnings += flyer.agent.take_warnings()
+        warnings += [f"{flyer.name} refused feedback: {why}" for why in sorted(flyer.refusals)]
+        if not flyer.logs:
             warnings.append(_never_started(flyer))
         elif flyer.frames_lost:
             warnings.append(
@@ -132,14 +176,43 @@ def _warnings(flyers: Sequence[Flyer]) -> list[str]:
     return warnings
 
 
+def _not_delivered(flyers: Sequence[Flyer]) -> list[str]:
+    return [
+        f"{flyer.name}: the server never acknowledged {flyer.agent.unacknowledged} of its "
+        f"{flyer.agent.keyframes} keyframes, so final.tum may end early"
+        for flyer in flyers
+        if flyer.agent.unacknowledged
+    ]
+
+
+def _not_localised(flyers: Sequence[Flyer], result: MapResult, inherited_runs: int) -> list[str]:
+    saved = {run.map_id for run in result.trajectories[:inherited_runs]}
+    found = {run.agent for run in result.trajectories[inherited_runs:] if run.map_id in saved}
+    return [
+        f"{flyer.name} never recognised a place of the saved map, so its poses are not in that "
+        "map's frame"
+        for flyer in flyers
+        if flyer.logs and flyer.name not in found
+    ]
+
+
+def _localised_s(flyer: Flyer, inherited_runs: int) -> float | None:
+    """From the agent's first pose to its first in a saved map, whose id is that of a saved run."""
+    entries = [ns for map_id, ns in flyer.map_entries_ns.items() if map_id < inherited_runs]
+    if not entries:
+        return None
+    first_ns = int(next(iter(flyer.logs.values())).odometry().stamps_ns[0])
+    return round((min(entries) - first_ns) / NS_PER_S, 3)
+
+
 def _unjoined(flyers: Sequence[Flyer]) -> MapResult:
-    """With no server, each agent's odometry is a map of its own."""
-    started = [flyer for flyer in flyers if flyer.poses]
+    """With no server, each run's odometry is a map of its own."""
+    flown = [(flyer, run_id, log) for flyer in flyers for run_id, log in flyer.logs.items()]
     runs = tuple(
         MappedTrajectory(
-            flyer.name, 0, index, np.eye(4), flyer.poses.odometry(), flyer.keyframes(), _NO_POSES
+            flyer.name, run_id, index, np.eye(4), log.odometry(), flyer.keyframes(run_id), _NO_POSES
         )
-        for index, flyer in enumerate(started)
+        for index, (flyer, run_id, log) in enumerate(flown)
     )
     return MapResult(runs, np.empty((0, 3)), np.empty(0, np.uint32), (), ())
 
@@ -149,24 +222,24 @@ def _write_result(
     flyers: Sequence[Flyer],
     result: MapResult,
     settings: Settings,
-    use_server: bool,
     warnings: list[str],
+    inherited_runs: int,
 ) -> dict[str, Any]:
-    runs, entries = main_runs(result), {}
+    mapped, entries = runs_by_agent(result.trajectories[inherited_runs:]), {}
     for flyer in flyers:
         name, truth, record = flyer.name, flyer.flight.recording.truth, flyer.record()
-        odometry = live = flyer.poses.odometry()
-        if name not in runs:
+        runs, together = mapped.get(name, ([], []))
+        lives = [flyer.logs[run.run_id].live(run.T_map_origin) for run in runs]
+        write_runs(folder, name, "live", lives, together)
+        write_odometry(folder, name, list(flyer.logs.values()))
+        if not runs:
             write_trajectory(folder, name, "final", _NO_POSES)
-        elif use_server:
-            live = flyer.poses.live(runs[name].T_map_origin)
-        write_trajectory(folder, name, "odometry", odometry)
-        write_trajectory(folder, name, "live", live)
         if truth is not None:
             write_trajectory(folder, name, "truth", truth)
         entries[name] = {
             "frames": record.frames,
-            "poses": len(odometry),
+            "poses": sum(map(len, flyer.logs.values())),
+            "keyframes_made": flyer.agent.keyframes,
             "duration_s": round(record.duration_s, 3),
             "cpu_ms_per_frame": round(1000 * flyer.watch.total_s / record.frames, 3),
             "bytes_up": sum(record.bytes_up),
@@ -176,4 +249,6 @@ def _write_result(
             "recording": record.source,
             "truth": truth is not None,
         }
-    return write_map(folder, result, settings, entries, warnings=warnings)
+        if inherited_runs:
+            entries[name]["localised_s"] = _localised_s(flyer, inherited_runs)
+    return write_map(folder, result, settings, entries, warnings, inherited_runs)

@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 import time
 import traceback
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -23,28 +24,31 @@ _START = (
 
 
 class WorkerError(FlockError):
-    """The child process ended before it answered."""
+    """The child process ended before it answered, and so did the one that replaced it."""
 
 
 class Worker:
-    """Runs `function`, named as "module:name", on one job at a time. Only `result` blocks."""
+    """Runs `function`, named as "module:name", on one job at a time. Only `result` blocks.
+
+    A child that dies is replaced, and its job is tried once more.
+    """
 
     def __init__(self, function: str = "flock_slam.server.optimiser:solve") -> None:
         self.cpu_s = 0.0  # spent in `function`, on the results collected so far
-        self._child = subprocess.Popen(
-            [sys.executable, "-c", _START, json.dumps(list(map(str, sys.path))), function],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env={**os.environ, **ONE_THREAD},
-            start_new_session=True,  # Ctrl-C is for the parent, which may want one more job done
-        )
+        self.replaced = 0
+        self._function, self._closed, self._changing = function, False, threading.Lock()
+        self._child = self._start()
         self._courier = ThreadPoolExecutor(1, "optimiser")
         self._answer: Future[tuple[Any, str | None, float]] | None = None
+
+    @property
+    def pid(self) -> int:
+        return self._child.pid
 
     def submit(self, job: Any) -> None:
         if self._answer is not None:
             raise RuntimeError("the result of the last job has not been collected")
-        self._answer = self._courier.submit(self._exchange, pickle.dumps(job))
+        self._answer = self._courier.submit(self._attempt, pickle.dumps(job))
 
     def done(self) -> bool:
         """Whether a job is out and `result` would return at once."""
@@ -63,17 +67,40 @@ class Worker:
 
     def close(self) -> None:
         """End the child, whatever it is doing."""
-        self._child.kill()
+        with self._changing:
+            self._closed = True
+            self._child.kill()
         self._courier.shutdown()
-        with suppress(BrokenPipeError):
-            self._child.__exit__(None, None, None)
-        self._child.wait()
+        _bury(self._child)
 
     def __enter__(self) -> "Worker":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _start(self) -> "subprocess.Popen[bytes]":
+        return subprocess.Popen(
+            [sys.executable, "-c", _START, json.dumps(list(map(str, sys.path))), self._function],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={**os.environ, **ONE_THREAD},
+            start_new_session=True,  # Ctrl-C is for the parent, which may want one more job done
+        )
+
+    def _attempt(self, job: bytes, again: bool = True) -> tuple[Any, str | None, float]:
+        try:
+            return self._exchange(job)
+        except WorkerError:
+            with self._changing:
+                if self._closed:
+                    raise
+                self._child, dead = self._start(), self._child
+                self.replaced += 1
+            _bury(dead)
+            if not again:
+                raise
+        return self._attempt(job, again=False)
 
     def _exchange(self, job: bytes) -> tuple[Any, str | None, float]:
         assert self._child.stdin and self._child.stdout
@@ -86,6 +113,12 @@ class Worker:
                 f"the optimiser process ended with status {self._child.wait()}; if that is -9, "
                 "the machine probably ran out of memory"
             ) from None
+
+
+def _bury(child: "subprocess.Popen[bytes]") -> None:
+    with suppress(BrokenPipeError):
+        child.__exit__(None, None, None)
+    child.wait()
 
 
 def serve(function: str) -> None:

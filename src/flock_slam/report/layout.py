@@ -11,13 +11,35 @@ SUMMARY = "summary.json"
 POINTS = "points.ply"
 SETTINGS = "settings.yaml"
 REPORT = "report.html"
-TOP_FILES = (SUMMARY, POINTS, SETTINGS, REPORT)
+MAP = "map.flock"
+TOP_FILES = (SUMMARY, POINTS, SETTINGS, REPORT, MAP, f"{MAP}-journal")  # the last is SQLite's
 ESTIMATES = ("odometry", "live", "final")
 
 
 def trajectory_file(folder: Path, name: str, kind: str) -> Path:
     """`kind` is one of `ESTIMATES`, or "truth"."""
     return Path(folder) / name / f"{kind}.tum"
+
+
+def numbered_files(folder: Path, name: str, kind: str) -> list[Path]:
+    """The files of an agent's runs that are in another frame than its `kind.tum`."""
+    found = (Path(folder) / name).glob(f"{kind}_*.tum")
+    return [path for path in found if path.stem.removeprefix(f"{kind}_").isdecimal()]
+
+
+def runs_apart(name: str, entry: dict[str, Any]) -> list[str]:
+    """A line for each run that an agent's entry in a summary leaves out of `final.tum`."""
+    return [
+        f"{name}: run {number} ({run['poses']} poses) "
+        + (
+            "overlaps another in time"
+            if run["map"] == entry["map"]
+            else "did not merge with the rest"
+        )
+        + f", so it is in final_{number}.tum, not in final.tum, and is not scored"
+        for number, run in enumerate(entry.get("runs", ()), start=1)
+        if not run["in_final"]
+    ]
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -28,7 +50,10 @@ def read_summary(folder: Path) -> dict[str, Any]:
     try:
         summary = json.loads(read_text(path, RecordingError))
         sound = "maps" in summary and all(
-            name == Path(name).name and name.strip(".") and isinstance(entry["map"], int | None)
+            name == Path(name).name
+            and name.strip(".")
+            and isinstance(entry["map"], int | None)
+            and all({"map", "poses", "in_final"} <= run.keys() for run in entry.get("runs", ()))
             for name, entry in summary["agents"].items()
         )
     except (ValueError, KeyError, TypeError, AttributeError):

@@ -135,7 +135,7 @@ def _accuracy(run: RunRecord) -> Markup:
 def _keyframes(run: RunRecord) -> Markup:
     rows = []
     for index, flight in enumerate(run.flights):
-        own = [each for each in run.result.trajectories if each.agent == flight.name]
+        own = run.runs_of(flight.name)
         kept = [stamp for each in own for stamp in each.keyframes.stamps_ns]
         culled = [stamp for each in own for stamp in each.culled.stamps_ns]
         series = [
@@ -156,14 +156,18 @@ def _keyframes(run: RunRecord) -> Markup:
 
 
 def _junctions(run: RunRecord) -> Markup:
-    first_ns = {flight.name: flight.first_stamp_ns for flight in run.flights}
+    def when(name: str, stamp_ns: int) -> str:
+        flight = next((each for each in run.flights if each.name == name), None)
+        if flight is None or not any(stamp_ns in own.frames.stamps_ns for own in run.runs_of(name)):
+            return f"{name}, in the saved map"
+        return f"{name} at {(stamp_ns - flight.first_stamp_ns) / NS_PER_S:.1f} s"
+
     rows = [
         [
             kind,
             str(each.map_id),
-            f"{each.agent} at {(each.stamp_ns - first_ns[each.agent]) / NS_PER_S:.1f} s",
-            f"{each.other_agent} at "
-            f"{(each.other_stamp_ns - first_ns[each.other_agent]) / NS_PER_S:.1f} s",
+            when(each.agent, each.stamp_ns),
+            when(each.other_agent, each.other_stamp_ns),
         ]
         for kind, found in (("merge", run.result.merges), ("loop", run.result.loops))
         for each in found

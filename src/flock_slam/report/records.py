@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.model.results import MapResult
+from flock_slam.model.results import MappedTrajectory, MapResult
 from flock_slam.model.settings import Settings
 from flock_slam.report.scores import Scores
 
@@ -44,3 +44,8 @@ class RunRecord:
     scores: Scores
     server_stage_s: dict[str, float] | None
     settings: Settings
+    inherited_runs: int = 0  # the result's first so many trajectories are a saved map's
+
+    def runs_of(self, name: str) -> list[MappedTrajectory]:
+        flown = self.result.trajectories[self.inherited_runs :]
+        return [each for each in flown if each.agent == name]

@@ -13,6 +13,7 @@ from flock_slam.report.records import RunRecord
 
 _MOST_POINTS = 40_000  # a canvas still turns smoothly
 _MOST_VERTICES = 4_000
+_SAVED_COLOUR = "#8a93a1"
 
 
 def scene_of(folder: Path, run: RunRecord) -> list[dict[str, Any]]:
@@ -26,7 +27,8 @@ def scene_of(folder: Path, run: RunRecord) -> list[dict[str, Any]]:
                 _agent(folder, run, index, map_id)
                 for index, flight in enumerate(run.flights)
                 if run.summary["agents"][flight.name]["map"] == map_id
-            ],
+            ]
+            + _others(run, map_id),
             "loops": [_ends(each) for each in result.loops if each.map_id == map_id],
             "merges": [_ends(each) for each in result.merges if each.map_id == map_id],
         }
@@ -38,7 +40,7 @@ def scene_of(folder: Path, run: RunRecord) -> list[dict[str, Any]]:
 def _agent(folder: Path, run: RunRecord, index: int, map_id: int) -> dict[str, Any]:
     name = run.flights[index].name
     final, live = (read_tum(trajectory_file(folder, name, kind)) for kind in ("final", "live"))
-    own = [each for each in run.result.trajectories if (each.agent, each.map_id) == (name, map_id)]
+    own = [each for each in run.runs_of(name) if each.map_id == map_id]
     entry = {
         "name": name,
         "colour": colour(index),
@@ -55,6 +57,28 @@ def _agent(folder: Path, run: RunRecord, index: int, map_id: int) -> dict[str, A
         T_map_truth = inverse(score.estimates["final"].T_truth_estimate)
         entry["truth"] = _flat(apply(T_map_truth, truth.positions[flown]))
     return entry
+
+
+def _others(run: RunRecord, map_id: int) -> list[dict[str, Any]]:
+    """The runs of a saved map, and those that are not part of their agent's trajectory."""
+    saved = run.result.trajectories[: run.inherited_runs]
+    others = [(f"{each.agent} (saved)", _SAVED_COLOUR, each) for each in saved]
+    for index, flight in enumerate(run.flights):
+        for each in run.runs_of(flight.name):
+            if each.map_id != run.summary["agents"][flight.name]["map"]:
+                others.append((f"{flight.name} (not merged)", colour(index), each))
+    return [
+        {
+            "name": name,
+            "colour": ink,
+            "final": _flat(each.frames.positions),
+            "live": [],
+            "keyframes": _flat(each.keyframes.positions),
+            "truth": [],
+        }
+        for name, ink, each in others
+        if each.map_id == map_id
+    ]
 
 
 def _ends(junction: Junction) -> list[float]:

@@ -13,7 +13,13 @@ from flock_slam.geometry.lie import apply
 from flock_slam.model.errors import SettingsError
 from flock_slam.model.samples import Trajectory
 from flock_slam.recordings.tum import read_tum
-from flock_slam.report.layout import ESTIMATES, read_summary, trajectory_file
+from flock_slam.report.layout import (
+    ESTIMATES,
+    numbered_files,
+    read_summary,
+    runs_apart,
+    trajectory_file,
+)
 
 _LONGEST_GAP_NS = 250_000_000  # truth is not interpolated across a longer drop-out
 _NEAREST_NS = 10_000_000  # beside a gap or an end, a true pose this close still counts
@@ -125,7 +131,8 @@ def _rms(values: Array) -> float:
 
 def score_folder(folder: Path, truths: Mapping[str, Trajectory] | None = None) -> Scores:
     """Score a result folder against `truths`, or else each agent's own `truth.tum`."""
-    maps = {name: entry["map"] for name, entry in read_summary(folder)["agents"].items()}
+    entries = read_summary(folder)["agents"]
+    maps = {name: entry["map"] for name, entry in entries.items()}
     for name in set(truths or {}) - set(maps):
         raise SettingsError(f"{folder} has no agent {name!r}; it has {', '.join(maps)}")
     notes: list[str] = []
@@ -139,6 +146,9 @@ def score_folder(folder: Path, truths: Mapping[str, Trajectory] | None = None) -
             if estimate and truth and (error := ate([(estimate, truth)])):
                 pairs[name, kind], found[kind] = (estimate, truth), error
         agents[name] = Score((name,), map_id, found)
+        notes += runs_apart(name, entries[name])
+        if numbered_files(folder, name, "odometry"):
+            notes.append(f"{name} started again in flight; its odometry is the longest run's alone")
         if not any(estimates.values()):
             notes.append(f"{name} has no poses")
         elif truth is None:

@@ -42,7 +42,7 @@ class Motion:
     def carried(self, steps: Array, to_ns: int, noise: ImuNoise) -> tuple["Motion", Array]:
         """The state after the IMU's `steps`, and the error's transition matrix (15, 15)."""
         R, v, p = self.R.copy(), self.v.copy(), self.p.copy()
-        transition, added = propagate(R, v, p, self.bias, steps, noise.densities, GRAVITY_M_S2)
+        transition, added = propagate(R, v, p, self.bias, steps, noise.spectra, GRAVITY_M_S2)
         covariance = transition @ self.covariance @ transition.T + added
         return Motion(to_ns, R, v, p, self.bias.copy(), covariance), transition
 

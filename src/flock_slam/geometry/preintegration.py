@@ -64,15 +64,15 @@ def integrate(
 
 @kernel
 def propagate(
-    R: Array, v: Array, p: Array, bias: Array, steps: Array, densities: Array, gravity: float
+    R: Array, v: Array, p: Array, bias: Array, steps: Array, spectra: Array, gravity: float
 ) -> tuple[Array, Array]:
     """Advance in place; return the error's transition (15, 15) and the noise that it gains.
 
-    The error is right-invariant: rotation, velocity, position, then the biases. `densities` are
-    those of gyro and accelerometer noise, then of their biases' walks.
+    The error is right-invariant: rotation, velocity, position, then the biases. `spectra`
+    (4, 3, 3) are those of gyro and accelerometer noise, then of their biases' walks.
     """
     transition, added, F = np.eye(15), np.zeros((15, 15)), np.eye(15)
-    pull, variances = hat(np.array([0.0, 0.0, -gravity])), densities**2
+    pull = hat(np.array([0.0, 0.0, -gravity]))
     for step in steps:
         dt, v_before, p_before = step[0], v.copy(), p.copy()
         halfway = advance(R, v, p, step, bias, gravity)
@@ -89,17 +89,21 @@ def propagate(
                 F[6 + i, 12 + j] = -0.5 * halfway[i, j] * dt * dt
         transition = F @ transition
         added = F @ added @ F.T
-        for k in range(6):  # white noise enters as a bias does, for the length of one step
-            for i in range(9):
-                for j in range(9):
-                    added[i, j] += F[i, 9 + k] * F[j, 9 + k] * variances[k // 3] / dt
-            added[9 + k, 9 + k] += variances[2 + k // 3] * dt
+        for sensor in range(2):  # white noise enters as a bias does, for the length of one step
+            at = 9 + 3 * sensor
+            spread = mat_mat(F[:9, at : at + 3], spectra[sensor])
+            for k in range(3):
+                for i in range(9):
+                    for j in range(9):
+                        added[i, j] += spread[i, k] * F[j, at + k] / dt
+                for j in range(3):
+                    added[at + k, at + j] += spectra[2 + sensor, k, j] * dt
     return transition, 0.5 * (added + added.T)
 
 
 @kernel
 def preintegrate(
-    steps: Array, bias: Array, densities: Array
+    steps: Array, bias: Array, spectra: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The change in rotation, velocity and position over `steps`, leaving out gravity.
 
@@ -108,7 +112,9 @@ def preintegrate(
     al., On-Manifold Preintegration for Real-Time Visual-Inertial Odometry (2017).
     """
     R, v, p = np.eye(3), np.zeros(3), np.zeros(3)
-    transition, added = propagate(R, v, p, bias, steps, densities * np.array([1, 1, 0, 0]), 0.0)
+    white = spectra.copy()
+    white[2:] = 0.0
+    transition, added = propagate(R, v, p, bias, steps, white, 0.0)
     additive, by_velocity, by_position = np.eye(9), hat(v), hat(p)
     for i in range(3):
         for j in range(3):

@@ -7,11 +7,13 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
 from flock_slam.geometry.equidistant import EquidistantCamera
+from flock_slam.geometry.mei import MeiCamera
 from flock_slam.geometry.radtan import RadTanCamera
 
 CAMERA_MODELS: dict[str, type[Camera]] = {
     RadTanCamera.model: RadTanCamera,
     EquidistantCamera.model: EquidistantCamera,
+    MeiCamera.model: MeiCamera,
 }
 
 
@@ -25,9 +27,12 @@ class ImuNoise:
     accel_walk: float = 3e-3  # m/s^3/sqrt(Hz)
 
     @property
-    def densities(self) -> Array:
-        """The four figures in the order that `geometry.preintegration` takes."""
-        return np.array([self.gyro_density, self.accel_density, self.gyro_walk, self.accel_walk])
+    def spectra(self) -> Array:
+        """The four figures as `geometry.preintegration` takes them, (4, 3, 3)."""
+        densities = np.array(
+            [self.gyro_density, self.accel_density, self.gyro_walk, self.accel_walk]
+        )
+        return densities[:, None, None] ** 2 * np.eye(3)
 
     def in_flight(self) -> "ImuNoise":
         """What the estimators assume.
@@ -38,7 +43,7 @@ class ImuNoise:
         return ImuNoise(*map(max, astuple(self), astuple(_FLIGHT_FLOOR)))
 
 
-_FLIGHT_FLOOR = ImuNoise(gyro_density=2e-4, gyro_walk=5e-5, accel_density=1e-2, accel_walk=3e-3)
+_FLIGHT_FLOOR = ImuNoise(gyro_density=2e-4, gyro_walk=4e-5, accel_density=1e-2, accel_walk=3e-3)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from flock_slam.server.run import Run
 
 _OTHER_SIGHTINGS = 4
 _REDUNDANT_SHARE = 0.8  # of its points are seen by that many other keyframes
-_MAX_IMU_DRIFT_M = 0.01  # standard deviation over the joined interval
+_MAX_IMU_DRIFT_M = 0.005  # standard deviation over the joined interval, along the best axis
 
 
 def cull_behind_window(atlas: Atlas, run: Run, spared: set[int]) -> None:
@@ -30,7 +30,7 @@ def _is_dispensable(atlas: Atlas, run: Run, before: int, keyframe: int, after: i
     if rests_between(atlas, before, after):
         return True
     seconds = (atlas.keyframes.stamp_ns[after] - atlas.keyframes.stamp_ns[before]) / NS_PER_S
-    drift_m = run.noise.accel_density * np.sqrt(seconds**3 / 3)
+    drift_m = np.sqrt(np.linalg.eigvalsh(run.accel_spectrum)[0] * seconds**3 / 3)
     if seconds > MAX_IMU_SPAN_S or drift_m > _MAX_IMU_DRIFT_M:
         return False
     sightings = atlas.points.sightings[atlas.points_of([keyframe])]

@@ -101,8 +101,10 @@ class MotionFactor:
 
     def __init__(self, link: Link, bias: Array) -> None:
         self._link, self._bias = link, bias.copy()
+        spectra = link.noise.spectra
+        spectra[1] = link.accel_spectrum
         self._R, self._v, self._p, self._by_bias, covariance = preintegrate(
-            link.steps, self._bias, link.noise.densities
+            link.steps, self._bias, spectra
         )
         walks = np.repeat([link.noise.gyro_walk, link.noise.accel_walk], 3) * np.sqrt(link.seconds)
         rest = np.full(3, link.at_rest / REST_SPEED_SIGMA)
@@ -114,6 +116,14 @@ class MotionFactor:
 
     def linearise(self, states: States) -> tuple[Array, Array]:
         """The whitened residual (24,), and its Jacobian (24, 30) by both states."""
+        residual, J = self._evaluate(states)
+        return self._whiten @ residual, self._whiten @ J
+
+    def misfit(self, states: States) -> Array:
+        """The residual in its own units."""
+        return self._evaluate(states)[0]
+
+    def _evaluate(self, states: States) -> tuple[Array, Array]:
         link, eye = self._link, np.eye(3)
         a, b, dt = link.a, link.b, link.seconds
         back = states.T_map_imu[a, :3, :3].T
@@ -143,7 +153,7 @@ class MotionFactor:
         )
         J[6:9, 6:9], J[:9, 9:15], J[21:, 21:24] = -back * dt, -self._by_bias, eye
         J[9:15, 9:15], J[9:15, 24:] = -np.eye(6), np.eye(6)
-        return self._whiten @ residual, self._whiten @ J
+        return residual, J
 
 
 @fast_kernel

@@ -1,6 +1,6 @@
 """Pose graph and global bundle adjustment in GTSAM: a pure function, for a worker process."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.model.samples import GRAVITY_M_S2
 from flock_slam.server.problem import CAUCHY_WIDTH, REST_SPEED_SIGMA, Link, Problem, States
+from flock_slam.server.vibration import accel_spectrum
 
 _EDGE_SIGMAS = np.repeat([0.003, 0.01], 3)  # rad, m: of a pose-graph edge
 _BIAS_SIGMAS = np.repeat([0.2, 0.1], 3)  # of a run's first bias: accelerometer, then gyro
@@ -45,6 +46,7 @@ class Solution:
 
     states: States | None
     failure: str = ""
+    accel_spectra: dict[int, Array] = field(default_factory=dict)  # by a run's first keyframe id
 
 
 def solve(job: Job) -> Solution:
@@ -61,7 +63,12 @@ def solve(job: Job) -> Solution:
         return Solution(None, "the result is not finite")
     T_old_new = align_upright(problem.states.T_map_imu, states.T_map_imu)
     velocity = states.velocity @ T_old_new[:3, :3].T
-    return Solution(States(T_old_new @ states.T_map_imu, velocity, states.bias))
+    states = States(T_old_new @ states.T_map_imu, velocity, states.bias)
+    spectra = {
+        int(problem.keyframe_ids[links[0].a]): accel_spectrum(links, states)
+        for links in problem.chains()
+    }
+    return Solution(states, accel_spectra=spectra)
 
 
 def _pose_graph(poses: Array, edges: tuple[Edge, ...]) -> Array:
@@ -89,7 +96,8 @@ def _pose_graph(poses: Array, edges: tuple[Edge, ...]) -> Array:
 def _attitude_factor() -> Any:
     import gtsam
 
-    return getattr(gtsam, "AttitudeFactorPose3", None) or gtsam.Pose3AttitudeFactor  # 4.3, 4.2
+    names = ("AttitudeFactorPose3", "Pose3AttitudeFactor")  # in 4.3, in 4.3a1
+    return next(getattr(gtsam, name) for name in names if hasattr(gtsam, name))
 
 
 def _follow(problem: Problem, poses: Array) -> tuple[States, Array]:
@@ -151,7 +159,7 @@ def preintegrated(link: Link, bias: Array) -> Any:
 
     parameters = gtsam.PreintegrationParams.MakeSharedU(GRAVITY_M_S2)
     parameters.setGyroscopeCovariance(np.eye(3) * link.noise.gyro_density**2)
-    parameters.setAccelerometerCovariance(np.eye(3) * link.noise.accel_density**2)
+    parameters.setAccelerometerCovariance(link.accel_spectrum)
     parameters.setIntegrationCovariance(np.eye(3) * 1e-10)
     summary = gtsam.PreintegratedImuMeasurements(
         parameters, gtsam.imuBias.ConstantBias(bias[3:], bias[:3])

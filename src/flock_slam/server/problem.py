@@ -39,6 +39,7 @@ class Link:
     seconds: float
     steps: Array
     noise: ImuNoise
+    accel_spectrum: Array  # (3, 3); it takes the place of the one in `noise`
     at_rest: bool
     T_a_b: Array
     sigmas: tuple[float, float]
@@ -62,6 +63,15 @@ class Problem:
     links: tuple[Link, ...]
     positions: Array
     sightings: Sightings
+
+    def chains(self) -> list[list[Link]]:
+        """The links, run by run."""
+        chains: list[list[Link]] = []
+        for link in self.links:
+            if not chains or chains[-1][-1].b != link.a:
+                chains.append([])
+            chains[-1].append(link)
+        return chains
 
 
 def problem_of(atlas: Atlas, chains: list[Array], features: Array, points: Array) -> Problem:
@@ -111,4 +121,4 @@ def _link(atlas: Atlas, ids: Array, a: int, b: int) -> Link:
     steps = run.imu.samples.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
     T_a_b = inverse(table.T_chain_imu[first]) @ table.T_chain_imu[last]
     sigmas = _REST_SIGMAS if at_rest else (0.02, 0.02 + 0.3 * float(np.linalg.norm(T_a_b[:3, 3])))
-    return Link(a, b, seconds, steps, run.noise, at_rest, T_a_b, sigmas)
+    return Link(a, b, seconds, steps, run.noise, run.accel_spectrum, at_rest, T_a_b, sigmas)

@@ -50,6 +50,11 @@ class Run:
     frame_stamps_ns: list[Array] = field(default_factory=list)
     track_ids: Array = field(default_factory=lambda: np.empty(0, np.uint32))  # of the newest
 
+    accel_spectrum: Array = field(init=False)  # (3, 3), learnt at each global adjustment
+
+    def __post_init__(self) -> None:
+        self.accel_spectrum = self.noise.spectra[1]
+
     @staticmethod
     def begun_by(keyframe: Keyframe, index: int) -> "Run":
         return Run.of(index, keyframe.agent, keyframe.run_id, keyframe.rig)

@@ -85,6 +85,8 @@ class Schedule:
         if solution.states is None:
             self.failures.append(solution.failure)
         else:
+            for keyframe, spectrum in solution.accel_spectra.items():
+                self._atlas.run_of(keyframe).accel_spectrum = spectrum
             matches = [match for closure in pending.closures for match in closure.matches]
             carry_back(self._atlas, pending.keyframe_ids, solution.states, matches)
         for closure in pending.closures:

@@ -1,0 +1,30 @@
+"""Learns how noisy each accelerometer is in flight, direction by direction.
+
+Rotor vibration aliases into slow errors that no data sheet shows, several times larger along some
+axes than along others. Trusting all axes alike costs one or two per cent of scale.
+"""
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.server.local_ba import MotionFactor
+from flock_slam.server.problem import Link, States
+
+_PRIOR_LINKS = 4  # the starting figure weighs as much as this many intervals
+# The errors last for about a second, so over one interval they look smaller than they act.
+_INFLATION = 2.0
+_FLOOR_SHARE = 0.25  # of the starting spectrum: what is fitted well must not feed on itself
+
+
+def accel_spectrum(links: list[Link], states: States) -> Array:
+    """The accelerometer's noise spectrum (3, 3) that one run's optimised `links` show."""
+    start = links[0].noise.spectra[1]
+    total, count = _PRIOR_LINKS * start, _PRIOR_LINKS
+    for link in links:
+        if len(link.steps) and not link.at_rest:
+            misfit, dt = MotionFactor(link, states.bias[link.a]).misfit(states), link.seconds
+            # Two independent readings of the noise, of which the free velocity has absorbed one.
+            mean, slope = misfit[3:6], np.sqrt(12.0) * (misfit[6:9] / dt - 0.5 * misfit[3:6])
+            total = total + _INFLATION * (np.outer(mean, mean) + np.outer(slope, slope)) / dt
+            count += 1
+    return total / count + _FLOOR_SHARE * start

@@ -69,7 +69,10 @@ def test_a_lens_of_none_does_not_distort(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"camera_model": "omni"}, "unknown camera model 'omni'"),
+        ({"camera_model": "ds"}, "unknown camera model 'ds'"),
+        ({"camera_model": "omni"}, "4 numbers, not 5"),
+        ({"resolution": [96_000, 64_000]}, "past the limit of 8192 pixels"),
+        ({"T_cam_imu": made_up.pose((1, 0, 0), (65, 20, 8)).tolist()}, "in metres"),
         ({"distortion_model": "fov"}, "unknown distortion model 'fov'"),
         ({"distortion_model": None}, "distortion_model is missing"),
         ({"distortion_model": "none"}, "takes 0 coefficients"),

@@ -153,7 +153,11 @@ def test_given_calibration_replaces_the_folders_own(folder, tmp_path):
 @pytest.mark.parametrize(
     ("imu", "frames", "cause"),
     [
-        (replace(IMU, accel=IMU.accel / 9.81), FRAMES, "typically 1.00.*not in g"),
+        (
+            replace(IMU, accel=IMU.accel / 0.00981),
+            FRAMES,
+            r"typically (99|100)\d\..*convert it to m/s",
+        ),
         (replace(IMU, accel=IMU.accel - (0, 0, 9.81)), FRAMES, "include gravity"),
         (replace(IMU, stamps_ns=IMU.stamps_ns + 10**11), FRAMES, "do not overlap"),
         (IMU, [Frame(f.stamp_ns, f.image[:32, :48]) for f in FRAMES], "48x32.*is for 96x64"),

@@ -111,7 +111,8 @@ class _Messages:
                 yield stamp_ns, f"{topic}/compressed", message
 
     def _info(self, camera: Camera, stamp_ns: int) -> Any:
-        lens, count = ("plumb_bob", 5) if camera.model == "radtan" else (camera.model, 4)
+        lens = "plumb_bob" if camera.model == "radtan" else camera.model
+        count = 4 if lens == "equidistant" else 5
         D = np.array((*camera.distortion, *[0.0] * count)[:count], dtype=np.float64)
         P = np.array([[camera.fx, 0, camera.cx, 0], [0, camera.fy, camera.cy, 0], [0, 0, 1.0, 0]])
         whole = self._new("sensor_msgs/msg/RegionOfInterest", 0, 0, 0, 0, False)

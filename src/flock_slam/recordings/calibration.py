@@ -1,4 +1,4 @@
-"""Rigs from Kalibr's camera chain and IMU files, and from EuRoC's `sensor.yaml`."""
+"""Rigs from calibration files of any dialect, and to Kalibr's."""
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
@@ -10,19 +10,17 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
 from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.mei import MeiCamera
 from flock_slam.model.errors import CalibrationError
 from flock_slam.model.rig import ImuNoise, MountedCamera, Rig
 from flock_slam.recordings.calibration_values import Section
-from flock_slam.recordings.text import read_yaml, write_yaml
+from flock_slam.recordings.dialects import NOISE_KEYS, read_sensors
+from flock_slam.recordings.text import write_yaml
 
-_NOISE_KEYS = (  # in the order of `ImuNoise`
-    "gyroscope_noise_density",
-    "gyroscope_random_walk",
-    "accelerometer_noise_density",
-    "accelerometer_random_walk",
-)
 _MOUNT_KEYS = ("T_cam_imu", "T_imu_cam", "T_BS")
-_LONGEST_TIMESHIFT_S = 1.0  # past this the value is in another unit, or the clocks are unrelated
+# OpenVINS's scale, misalignment and g-sensitivity of an IMU, and their values in a perfect one.
+_PERFECT_IMU = {"Tw": np.eye(3), "Ta": np.eye(3), "Tg": np.zeros((3, 3))}
+LONGEST_TIMESHIFT_S = 1.0  # past this the value is in another unit, or the clocks are unrelated
 
 
 @dataclass
@@ -32,6 +30,7 @@ class Calibration:
     files: list[Path] = field(default_factory=list)
     chains: list[list[Section]] = field(default_factory=list)  # each file's cameras
     imus: list[Section] = field(default_factory=list)
+    absent: list[Path] = field(default_factory=list)  # named by a file, but not there
 
     @property
     def has_intrinsics(self) -> bool:
@@ -51,12 +50,19 @@ class Calibration:
         """Where EuRoC's files put the IMU in the frame to which they refer every sensor."""
         return next((imu.transform("T_BS") for imu in self.imus if "T_BS" in imu), np.eye(4))
 
-    def rig(self, camera: Camera | None = None, warnings: list[str] | None = None) -> Rig:
+    def rig(
+        self, camera: Camera | None = None, warnings: list[str] | None = None, topic: str = ""
+    ) -> Rig:
         """The rig; `camera` serves if no file gives intrinsics. Assumptions go to `warnings`."""
         names = ", ".join(map(str, self.files)) or "the calibration"
         lens, mount = self._first_camera_with("intrinsics"), self._first_camera_with(*_MOUNT_KEYS)
         if lens is not None:
-            camera = lens.camera()
+            camera = lens.camera(topic or self.camera_topic or "")
+        if camera is None and self.absent:
+            raise CalibrationError(
+                f"{self.absent[0]}: no such file, though cam0_calib names it; put it there, or "
+                "give the camera's file as well"
+            )
         if camera is None:
             raise CalibrationError(f"{names}: no camera intrinsics; add Kalibr's camera chain file")
         if mount is None:
@@ -87,20 +93,23 @@ class Calibration:
         else:
             T_imu_cam = before.T_imu_cam @ inverse(section.transform("T_cn_cnm1"))
         shift_s = section.number("timeshift_cam_imu") if "timeshift_cam_imu" in section else 0.0
-        if abs(shift_s) > _LONGEST_TIMESHIFT_S:
+        if abs(shift_s) > LONGEST_TIMESHIFT_S:
             raise CalibrationError(
                 f"{section.where}: timeshift_cam_imu is {shift_s:g}; give it in seconds, at most "
-                f"{_LONGEST_TIMESHIFT_S:g}"
+                f"{LONGEST_TIMESHIFT_S:g}"
             )
         return MountedCamera(camera, T_imu_cam, shift_s)
 
     def _noise(self, warnings: list[str]) -> ImuNoise:
-        imu = next((imu for imu in self.imus if any(key in imu for key in _NOISE_KEYS)), None)
+        imu = next((imu for imu in self.imus if imu.first_of(*NOISE_KEYS)), None)
         if imu is None:
             warnings.append("no file gives the IMU's noise, so a typical MEMS IMU's is assumed")
             return ImuNoise()
+        for key, perfect in _PERFECT_IMU.items():
+            if key in imu and np.abs(imu.numbers(key, 9) - perfect.ravel()).max() > 1e-3:
+                warnings.append(f"{imu.where}: {key} is not applied; correct the IMU in its driver")
         values = []
-        for key, typical in zip(_NOISE_KEYS, astuple(ImuNoise()), strict=True):
+        for key, typical in zip(NOISE_KEYS, astuple(ImuNoise()), strict=True):
             value = imu.number(key)
             if value <= 0.0:
                 warnings.append(f"{imu.where}: {key} is {value:g}, so {typical:g} is assumed")
@@ -112,27 +121,11 @@ def read_calibration(files: Sequence[Path]) -> Calibration:
     """The cameras and IMUs that `files` describe, which need not make a whole rig."""
     calibration = Calibration([Path(path) for path in files])
     for path in calibration.files:
-        values = read_yaml(path, CalibrationError)
-        top = Section(values, str(path))
-        chain: list[Section] = []
-        while (section := _part(top, f"cam{len(chain)}")) is not None:
-            chain.append(section)
-        if not chain and any(key in top for key in ("intrinsics", "T_cam_imu", "T_imu_cam")):
-            chain = [top]
-        imu = _part(top, "imu0") or (top if any(key in top for key in _NOISE_KEYS) else None)
-        if not chain and imu is None:
-            raise CalibrationError(
-                f"{path} has no cam0, intrinsics or gyroscope_noise_density; give Kalibr's camera "
-                "chain and IMU files, or EuRoC's sensor.yaml"
-            )
+        chain, imu, absent = read_sensors(path)
         calibration.chains += [chain] if chain else []
         calibration.imus += [imu] if imu else []
+        calibration.absent += [absent] if absent else []
     return calibration
-
-
-def _part(top: Section, key: str) -> Section | None:
-    values = top.values.get(key)
-    return Section(values, f"{top.where}, {key}") if isinstance(values, dict) else None
 
 
 def read_rig(files: Sequence[Path]) -> Rig:
@@ -165,15 +158,20 @@ def write_kalibr(
 def camera_keys(mounted: MountedCamera, distortion_key: str) -> dict[str, Any]:
     """A camera as Kalibr and EuRoC write it; they differ in the name of one key."""
     camera = mounted.camera
+    projection, lens, distortion = "pinhole", camera.model, camera.distortion
+    intrinsics = [camera.fx, camera.fy, camera.cx, camera.cy]
+    if isinstance(camera, MeiCamera):
+        projection, lens, distortion = "omni", "radtan", distortion[1:]
+        intrinsics[:2] = camera.xi, camera.fx * (1 + camera.xi), camera.fy * (1 + camera.xi)
     return {
-        "camera_model": "pinhole",
+        "camera_model": projection,
         "resolution": [int(camera.width), int(camera.height)],
-        "intrinsics": [float(value) for value in (camera.fx, camera.fy, camera.cx, camera.cy)],
-        "distortion_model": camera.model,
-        distortion_key: [*map(float, camera.distortion), *[0.0] * (4 - len(camera.distortion))],
+        "intrinsics": [float(value) for value in intrinsics],
+        "distortion_model": lens,
+        distortion_key: [*map(float, distortion), *[0.0] * (4 - len(distortion))],
         "timeshift_cam_imu": float(mounted.time_offset_s),
     }
 
 
 def noise_keys(noise: ImuNoise) -> dict[str, Any]:
-    return dict(zip(_NOISE_KEYS, map(float, astuple(noise)), strict=True))
+    return dict(zip(NOISE_KEYS, map(float, astuple(noise)), strict=True))

@@ -13,7 +13,7 @@ from flock_slam.model.rig import Rig
 from flock_slam.model.samples import Frame, ImuSamples, Trajectory
 from flock_slam.recordings.calibration import camera_keys, noise_keys, read_calibration
 from flock_slam.recordings.calibration_values import Section
-from flock_slam.recordings.images import decode_compressed, encode
+from flock_slam.recordings.images import LARGEST_FILE_BYTES, decode_compressed, encode
 from flock_slam.recordings.recording import Recording, imu_of
 from flock_slam.recordings.stamps import increasing
 from flock_slam.recordings.table import read_table
@@ -62,7 +62,7 @@ def read_euroc(path: Path, root: Path, calibration: Sequence[Path]) -> Recording
 
     def read_images(stamps_ns: Array) -> Generator[Array | RecordingError, None, None]:
         for stamp_ns in stamps_ns.tolist():
-            yield _read_image(root / "cam0" / "data" / files[stamp_ns])
+            yield read_image(root / "cam0" / "data" / files[stamp_ns])
 
     try:
         truth = read_euroc_truth(root, warnings)
@@ -101,11 +101,13 @@ def _mount_of(sensor: Path) -> Array:
     return section.transform("T_BS") if "T_BS" in section else np.eye(4)
 
 
-def _read_image(file: Path) -> Array | RecordingError:
+def read_image(file: Path) -> Array | RecordingError:
     try:
         if not file.exists():  # images are often converted while their list is left as it was
             others = (file.parent / f"{file.stem}{suffix}" for suffix in (".png", ".jpg", ".jpeg"))
             file = next((other for other in others if other.exists()), file)
+        if file.stat().st_size > LARGEST_FILE_BYTES:
+            return RecordingError(f"{file} is too large to be an image")
         return decode_compressed(file.read_bytes())
     except OSError as error:
         return RecordingError(f"{file}: {error.strerror}")

@@ -1,5 +1,7 @@
 """Grey uint8 images from files, bags and topics alike."""
 
+import re
+import struct
 from typing import Any
 
 import cv2
@@ -34,8 +36,18 @@ _ENCODINGS: dict[str, tuple[int, int, int | None]] = {
         )
     },
 }
+LONGEST_SIDE_PX = 8192  # 8K video fits
+LARGEST_FILE_BYTES = 8 * LONGEST_SIDE_PX**2 + 4096  # uncompressed, in 16-bit RGBA
 _JPEG_START, _JPEG_END = b"\xff\xd8", b"\xff\xd9"
 _PNG_START, _PNG_END = b"\x89PNG", b"IEND"
+_NOT_AN_IMAGE = "the data is not a PNG or JPEG image, nor a TIFF, BMP or PGM one"
+
+
+def size_problem(width: int, height: int) -> str | None:
+    """Why no image may be of this size, if it is too large."""
+    if max(width, height) <= LONGEST_SIDE_PX:
+        return None
+    return f"{width}x{height} is past the limit of {LONGEST_SIDE_PX} pixels a side; scale it down"
 
 
 def decode_message(message: Any) -> Array:
@@ -59,6 +71,8 @@ def decode_raw(
         raise RecordingError(
             f"images encoded as {encoding!r} cannot be used; publish mono, RGB, YUV 4:2:2 or Bayer"
         )
+    if problem := size_problem(width, height):
+        raise RecordingError(problem)
     size, channels, conversion = _ENCODINGS[encoding.lower()]
     row_bytes = width * channels * size
     step = step or row_bytes
@@ -69,7 +83,10 @@ def decode_raw(
     if size == 2:
         image = image.view(">u2" if is_bigendian else "<u2").astype(np.uint16)
     if conversion is not None:
-        image = cv2.cvtColor(image.reshape(height, width, channels), conversion)
+        try:
+            image = cv2.cvtColor(image.reshape(height, width, channels), conversion)
+        except cv2.error:  # pixels that come in pairs or squares
+            raise RecordingError(f"a {encoding} image cannot be {width}x{height}") from None
     return _eight_bits(image)
 
 
@@ -80,13 +97,21 @@ def decode_compressed(data: bytes | memoryview | Array) -> Array:
     for start, end in ((_JPEG_START, _JPEG_END), (_PNG_START, _PNG_END)):
         if packed.startswith(start) and packed.rfind(end) < 0:
             raise RecordingError("the image is cut off")
+    try:
+        size = _declared_size(packed)
+    except (struct.error, KeyError):
+        size = None
+    if size is None:
+        raise RecordingError(_NOT_AN_IMAGE)
+    if problem := size_problem(*size):
+        raise RecordingError(problem)
     flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
     try:
         image = cv2.imdecode(np.frombuffer(packed, np.uint8), flags)
     except cv2.error:
         image = None
     if image is None or image.dtype not in (np.uint8, np.uint16):
-        raise RecordingError("the data is not a PNG or JPEG image")
+        raise RecordingError(_NOT_AN_IMAGE)
     return _eight_bits(image)
 
 
@@ -94,6 +119,32 @@ def encode(image: Array, image_format: str, jpeg_quality: int = 95) -> bytes:
     """The bytes of a "png" or a "jpg" file."""
     options = [cv2.IMWRITE_JPEG_QUALITY, jpeg_quality] if image_format == "jpg" else []
     return cv2.imencode(f".{image_format}", image, options)[1].tobytes()
+
+
+def _declared_size(packed: bytes) -> tuple[int, int] | None:
+    """Width and height from the header, so that a small file never unpacks to a vast image."""
+    if packed.startswith(_PNG_START):
+        return struct.unpack_from(">II", packed, 16)
+    if packed.startswith(_JPEG_START):
+        at = 2
+        for marker in re.compile(rb"\xff([\xc0-\xcf\xda-\xfe])").finditer(packed):
+            if marker.start() >= at:  # otherwise it lies inside a segment, such as a thumbnail
+                if marker[1][0] < 0xD0 and marker[1] not in b"\xc4\xc8\xcc":  # the frame's header
+                    return struct.unpack_from(">HH", packed, marker.end() + 3)[::-1]
+                at = marker.end() + struct.unpack_from(">H", packed, marker.end())[0]
+    if packed.startswith(b"BM"):
+        width, height = struct.unpack_from("<ii", packed, 18)
+        return abs(width), abs(height)
+    if order := {b"II*\0": "<", b"MM\0*": ">"}.get(packed[:4]):
+        (at,) = struct.unpack_from(f"{order}I", packed, 4)
+        tags: dict[int, int] = {}
+        for entry in range(*struct.unpack_from(f"{order}H", packed, at)):
+            tag, kind, _, value = struct.unpack_from(f"{order}HHI4s", packed, at + 2 + 12 * entry)
+            tags.setdefault(tag, struct.unpack_from(order + ("H" if kind == 3 else "I"), value)[0])
+        return tags[256], tags[257]
+    if size := re.match(rb"P[2356]\s+(\d{1,9})\s+(\d{1,9})\s", re.sub(rb"#.*", b"", packed[:999])):
+        return int(size[1]), int(size[2])
+    return None
 
 
 def _eight_bits(image: Array) -> Array:

@@ -9,16 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from flock_slam.model.errors import RecordingError, SettingsError
-from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, Trajectory
-from flock_slam.recordings.bags import is_bag, read_bag, read_bag_truth
+from flock_slam.model.samples import NS_PER_S, Trajectory
+from flock_slam.recordings.bag_files import is_bag
+from flock_slam.recordings.bags import read_bag, read_bag_truth
 from flock_slam.recordings.euroc import euroc_root, read_euroc, read_euroc_truth
 from flock_slam.recordings.recording import Recording
 from flock_slam.recordings.stamps import seconds_text
 from flock_slam.recordings.tum import read_poses, read_tum
+from flock_slam.recordings.vetting import note_gaps, vetted
 
 _MARGIN_NS = NS_PER_S  # IMU and truth kept around the images, more than any time offset
 _USUAL_OVERHANG_NS = NS_PER_S // 4  # two drivers never start and stop at the same instant
-_FORCE_RANGE_M_S2 = (0.5 * GRAVITY_M_S2, 3.0 * GRAVITY_M_S2)  # of any flight's median
 
 
 def open_recording(
@@ -27,23 +28,34 @@ def open_recording(
     start_s: float = 0.0,
     duration_s: float | None = None,
 ) -> Recording:
-    """The part of a EuRoC folder or a bag that begins `start_s` after its first image."""
+    """The part of a EuRoC folder or a bag that begins `start_s` after its first image.
+
+    It is vetted as a whole, since a part may hold too little motion to judge by.
+    """
     if not (isfinite(start_s) and start_s >= 0):
         raise SettingsError(f"--start is {start_s:g}; give seconds from 0 up")
     if duration_s is not None and not (isfinite(duration_s) and duration_s > 0):
         raise SettingsError(f"--duration is {duration_s:g}; give seconds above 0")
+    return playable(_cut(vetted(read_recording(path, calibration)), start_s, duration_s))
+
+
+def read_recording(path: Path, calibration: Sequence[Path] = ()) -> Recording:
+    """A whole recording as its files have it, not yet vetted."""
     path = _existing(path)
     if root := euroc_root(path):
-        whole = read_euroc(path, root, calibration)
-    elif is_bag(path):
-        whole = read_bag(path, calibration)
-    else:
-        raise RecordingError(
-            f"{path} is not a recording; give a EuRoC folder (it holds mav0, or cam0 and imu0), "
-            "a ROS 1 .bag file or a ROS 2 bag"
-        )
-    _check_gravity(whole)
-    recording = _covered_by_imu(_cut(whole, start_s, duration_s))
+        return read_euroc(path, root, calibration)
+    if is_bag(path):
+        return read_bag(path, calibration)
+    raise RecordingError(
+        f"{path} is not a recording; give a EuRoC folder (it holds mav0, or cam0 and imu0), "
+        "a ROS 1 .bag file or a ROS 2 bag"
+    )
+
+
+def playable(recording: Recording) -> Recording:
+    """The images of a vetted recording that its IMU covers."""
+    recording = _covered_by_imu(recording)
+    note_gaps(recording)
     with closing(recording.frames()) as frames:
         next(frames)  # images of the wrong size or encoding are refused now, not in mid-run
     return recording
@@ -69,15 +81,6 @@ def _existing(path: Path) -> Path:
     if not Path(path).exists():
         raise RecordingError(f"{path}: no such file or folder")
     return Path(path)
-
-
-def _check_gravity(recording: Recording) -> None:
-    force = float(np.median(np.linalg.norm(recording.imu.accel, axis=1)))
-    if not _FORCE_RANGE_M_S2[0] < force < _FORCE_RANGE_M_S2[1]:
-        raise RecordingError(
-            f"{recording.path}: the IMU's acceleration is typically {force:.2f}, not about "
-            f"{GRAVITY_M_S2}; it must be in m/s^2, not in g, and must include gravity"
-        )
 
 
 def _cut(recording: Recording, start_s: float, duration_s: float | None) -> Recording:

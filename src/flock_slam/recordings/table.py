@@ -18,6 +18,7 @@ from flock_slam.recordings.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 _SEPARATORS = (";", "\t", "|", ",", " ")
+_ROUND_NS = 1_000_000
 _STAMP_TITLE = r"time|stamp|^t$"
 
 
@@ -70,7 +71,22 @@ def read_table(path: Path, titles: Sequence[str], layout: str, unit_ns: int) -> 
         raise RecordingError(f"{path}: {body[0][columns[0]]!r} is not a stamp ({layout})")
     stamps_ns = np.full(len(body), -1, np.int64)
     stamps_ns[whole] = to_nanoseconds([Decimal(s) for s in stamps if s], unit_ns, str(path))
-    return Table(stamps_ns, [[row[column] for column in columns[1:]] for row in body])
+    table = Table(stamps_ns, [[row[column] for column in columns[1:]] for row in body])
+    _check_rounding(table, path)
+    return table
+
+
+def _check_rounding(table: Table, path: Path) -> None:
+    """Rows that differ but share a round stamp were not repeated: their stamps lost digits."""
+    stamps_ns, cells = table.stamps_ns, table.cells
+    shared = np.flatnonzero((np.diff(stamps_ns) == 0) & (stamps_ns[1:] > 0))
+    rounded = [i for i in shared if stamps_ns[i] % _ROUND_NS == 0 and cells[i] != cells[i + 1]]
+    if len(rounded) > max(3, 0.1 * len(cells)):
+        raise RecordingError(
+            f"{path}: {len(rounded)} of {len(cells)} rows share their stamp, such as "
+            f"{stamps_ns[rounded[0]]}, with the next; if a spreadsheet rounded them, use the "
+            "original file"
+        )
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -7,11 +7,11 @@ from math import dist
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias
 
-import yaml
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from flock_slam.model.errors import SettingsError
 from flock_slam.model.samples import GRAVITY_M_S2
+from flock_slam.recordings.text import read_yaml
 from flock_slam.shipped import shipped_folder
 
 Format: TypeAlias = Literal["euroc", "ros1", "sqlite3", "mcap"]
@@ -140,12 +140,8 @@ def read_scenario(name: str | Path, **overrides: Any) -> Scenario:
     path = shipped.get(str(name), Path(name))
     if not path.is_file():
         raise SettingsError(f"{name}: no such scenario; give a file or one of {', '.join(shipped)}")
-    try:
-        values = yaml.safe_load(path.read_bytes())
-    except (yaml.YAMLError, OSError) as error:
-        reason = " ".join(str(error).split())
-        raise SettingsError(f"{name}: cannot be read as YAML: {reason}") from None
-    if not isinstance(values, dict):
+    values = _without_blanks(read_yaml(path, SettingsError))
+    if not values:
         raise SettingsError(f"{name}: a scenario holds keys and values, such as flights:")
     values |= {key: value for key, value in overrides.items() if value is not None}
     if "agents" in overrides and overrides["agents"] is not None:
@@ -160,6 +156,15 @@ def read_scenario(name: str | Path, **overrides: Any) -> Scenario:
         return Scenario.model_validate(values)
     except ValidationError as error:
         raise SettingsError(f"{name}: {_explain(error)}") from None
+
+
+def _without_blanks(values: dict[str, Any]) -> dict[str, Any]:
+    """A key with nothing after it keeps its default."""
+    return {
+        key: _without_blanks(value) if isinstance(value, dict) else value
+        for key, value in values.items()
+        if value != ""
+    }
 
 
 def _explain(error: ValidationError) -> str:

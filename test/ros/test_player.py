@@ -6,9 +6,10 @@ pytest.importorskip("sensor_msgs.msg")
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
+from flock_slam.model.rig import CAMERA_MODELS
 from flock_slam.recordings.calibration_values import camera_from_info
 from flock_slam.recordings.opening import open_recording
-from flock_slam.ros.conversions import stamp_of
+from flock_slam.ros.conversions import camera_info_of, stamp_of
 
 
 def test_a_late_subscriber_gets_the_whole_clip_as_it_was_recorded(bench, hall):
@@ -37,3 +38,13 @@ def test_a_late_subscriber_gets_the_whole_clip_as_it_was_recorded(bench, hall):
 def test_with_no_wait_it_plays_to_nobody(bench, flock_slam, hall):
     done = flock_slam("play", hall[0], "--no-wait", "--duration", 0.5, "--rate", 10)
     assert "played 10 images" in done.stderr
+
+
+@pytest.mark.parametrize("model", CAMERA_MODELS)
+def test_camera_info_carries_every_lens(model):
+    distortion = (0.9, -0.2, 0.05, 0.001, 0.002)[model != "mei" :]
+    camera = CAMERA_MODELS[model](640, 480, 400.0, 401.0, 320.0, 240.0, distortion)
+    points = np.array([[0.5, -0.4, 1.0]])
+    assert np.allclose(
+        camera_from_info(camera_info_of(camera), "").project(points), camera.project(points)
+    )

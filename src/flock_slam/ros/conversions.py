@@ -12,9 +12,11 @@ from std_msgs.msg import Header
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
-from flock_slam.geometry.equidistant import EquidistantCamera
 from flock_slam.geometry.lie import quaternion_of, rotation_of, transform
 from flock_slam.model.samples import NS_PER_S, Frame, Odometry
+
+# ROS's name and count of coefficients. A lens that ROS does not name goes by ours.
+_DISTORTION_MODELS = {"radtan": ("plumb_bob", 5), "equidistant": ("equidistant", 4)}
 
 
 def time_of(stamp_ns: int) -> Any:
@@ -106,13 +108,13 @@ def image_of(frame: Frame, frame_id: str) -> Any:
 
 
 def camera_info_of(camera: Camera) -> Any:
-    fisheye = isinstance(camera, EquidistantCamera)
+    model, count = _DISTORTION_MODELS.get(camera.model, (camera.model, len(camera.distortion)))
     fx, fy, cx, cy = map(float, (camera.fx, camera.fy, camera.cx, camera.cy))
     return CameraInfo(
         width=camera.width,
         height=camera.height,
-        distortion_model="equidistant" if fisheye else "plumb_bob",
-        d=[*map(float, camera.distortion), *[0.0] * 5][: 4 if fisheye else 5],
+        distortion_model=model,
+        d=[*map(float, camera.distortion), *[0.0] * 5][:count],
         k=[fx, 0.0, cx, 0.0, fy, cy, 0.0, 0.0, 1.0],
         r=np.eye(3).ravel(),
         p=[fx, 0.0, cx, 0.0, 0.0, fy, cy, 0.0, 0.0, 0.0, 1.0, 0.0],

@@ -17,7 +17,8 @@ from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry, Trajectory
 from flock_slam.model.settings import AgentSettings
 from flock_slam.recordings.images import decode_message
-from flock_slam.replay.outputs import PoseLog, write_trajectory
+from flock_slam.replay.outputs import write_odometry, write_runs
+from flock_slam.replay.runs import PoseLog, in_one_frame
 
 COAST_NS = NS_PER_S // 2  # odometry outlives the camera by this long; the IMU alone soon diverges
 _REWIND_NS = NS_PER_S  # a stamp this far back is a bag or a simulator starting again
@@ -160,11 +161,10 @@ class Flight:
     def write(self, folder: Path) -> None:
         """The longest trajectory as odometry.tum and live.tum; others as odometry_N.tum, etc."""
         logs = [(log, run.origins.get(key)) for run in self.runs for key, log in run.logs.items()]
-        longest = max((log for log, _ in logs), key=len, default=None)
-        for number, (log, T_map_origin) in enumerate(logs, start=1):
-            suffix = "" if log is longest else f"_{number}"
-            write_trajectory(folder, self._name, f"odometry{suffix}", log.odometry())
-            write_trajectory(folder, self._name, f"live{suffix}", log.live(T_map_origin))
+        if logs:
+            write_odometry(folder, self._name, [log for log, _ in logs])
+            live = [log.live(T_map_origin) for log, T_map_origin in logs]
+            write_runs(folder, self._name, "live", live, in_one_frame(live, [None] * len(live)))
 
     def _present_run(self) -> Run:
         if self.run is None:

@@ -73,6 +73,7 @@ class Player:
             write_trajectory(out, self._name, "truth", recording.truth)
 
     def run(self) -> None:
+        self._warn()
         if self._playback.wait:
             self._wait_for_subscribers()
         self._log.info(f"playing {self._recording.path} at {self._playback.rate:g} x real time")
@@ -81,12 +82,15 @@ class Player:
                 streams = self._imu_events(), self._pose_events(), images
                 self._publish(heapq.merge(*streams, key=itemgetter(0)))
         finally:
-            for warning in self._recording.warnings:
-                self._log.warning(warning)
+            self._warn()
         if not self._loop.stopping:
             for each in self._awaited:
                 each.publisher.wait_for_all_acked(_LAST_ACKNOWLEDGEMENT)
         self._log.info(f"played {self._played} images")
+
+    def _warn(self) -> None:
+        while self._recording.warnings:
+            self._log.warning(self._recording.warnings.pop(0))
 
     def _wait_for_subscribers(self) -> None:
         reminders = Every(10.0)

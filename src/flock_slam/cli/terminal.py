@@ -59,10 +59,8 @@ def show_outcome(outcome: "Outcome") -> None:
     print(", ".join(f"{count} {label}" for count, label in headline(outcome.summary)))
     _show_table(agent_table(outcome.summary))
     for name, entry in outcome.summary["agents"].items():
-        if entry.get("localised_s") is not None:
-            print(
-                f"{name} localised in the saved map {entry['localised_s']:.1f} s after its first pose"
-            )
+        if (seconds := entry.get("localised_s")) is not None:
+            print(f"{name} localised in the saved map {seconds:.1f} s after its first pose")
     if outcome.scores.any:
         show_scores(outcome.scores)
     print(f"Report: {outcome.report}")

@@ -35,10 +35,12 @@ COLUMNS: dict[str, tuple[str, tuple[int, ...]]] = {
     "runs.intrinsics_count": ("<i4", ()),
     "runs.imu_from_camera": ("<f8", (4, 4)),
     "runs.imu_noise": ("<f8", (4,)),
+    "runs.accel_spectrum": ("<f8", (3, 3)),  # of the noise, as learnt in flight
     "runs.time_offset_s": ("<f8", ()),
     "keyframes.run": ("<i4", ()),  # a run's keyframes are in order of sequence, from 0
     "keyframes.stamp_ns": ("<i8", ()),
-    "keyframes.culled": ("|b1", ()),  # then it has no features, and its state is stale
+    "keyframes.culled": ("|b1", ()),  # then it has no features,
+    "keyframes.anchor": ("<i4", ()),  # and its state moves with that of this living keyframe
     "keyframes.at_rest": ("|b1", ()),
     "keyframes.map_from_imu": ("<f8", (4, 4)),
     "keyframes.velocity": ("<f8", (3,)),
@@ -90,10 +92,12 @@ def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
         "runs.intrinsics_count": list(map(len, intrinsics)),
         "runs.imu_from_camera": [run.T_imu_cam for run in runs],
         "runs.imu_noise": [astuple(run.rig.imu_noise) for run in runs],
+        "runs.accel_spectrum": [run.accel_spectrum for run in runs],
         "runs.time_offset_s": [run.time_offset_s for run in runs],
         "keyframes.run": k.run,
         "keyframes.stamp_ns": k.stamp_ns,
         "keyframes.culled": ~k.alive,
+        "keyframes.anchor": k.anchor,
         "keyframes.at_rest": k.at_rest,
         "keyframes.map_from_imu": k.T_map_imu,
         "keyframes.velocity": k.velocity,
@@ -138,6 +142,7 @@ def fill(atlas: Atlas, saved: Arrays) -> None:
         run=saved["keyframes.run"],
         stamp_ns=saved["keyframes.stamp_ns"],
         alive=~saved["keyframes.culled"],
+        anchor=saved["keyframes.anchor"],
         at_rest=saved["keyframes.at_rest"],
         velocity=saved["keyframes.velocity"],
         bias=saved["keyframes.bias"],
@@ -192,6 +197,9 @@ def _run_of(saved: Arrays, index: int) -> Run:
     run = Run.of(index, str(saved["runs.agent"][index]), int(saved["runs.run_id"][index]), rig)
     run.map_id, run.time_offset_s = int(saved["runs.map"][index]), rig.cameras[0].time_offset_s
     run.T_map_origin = saved["runs.map_from_origin"][index].copy()
+    run.accel_spectrum = saved["runs.accel_spectrum"][index].copy()
+    if not (np.linalg.eigvalsh(run.accel_spectrum) > 0).all():
+        raise StoreError("a run has an impossible noise spectrum")
     run.keyframes = np.flatnonzero(saved["keyframes.run"] == index).tolist()
     run.frame_stamps_ns, run.track_ids = [own("frames.stamp_ns")], own("tracks.id")
     run.imu.extend(ImuSamples(own("imu.stamp_ns"), own("imu.gyro"), own("imu.accel")))
@@ -232,6 +240,7 @@ def _check_references(saved: Arrays) -> None:
         **dict.fromkeys(("keyframes.run", "imu.run", "frames.run", "tracks.run"), (0, runs)),
         **dict.fromkeys(("runs.map", "points.map"), (0, runs)),
         **dict.fromkeys(("loops.keyframes", "merges.keyframes"), (0, keyframes)),
+        "keyframes.anchor": (NONE, keyframes),
         "features.keyframe": (0, keyframes),
         "features.point": (NONE, len(saved["points.map"])),
         "features.earlier": (NONE, len(seers)),

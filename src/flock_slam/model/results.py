@@ -50,6 +50,7 @@ class MappedTrajectory:
     frames: Trajectory
     keyframes: Trajectory
     culled: Trajectory
+    T_imu_cam: Array | None = None  # if the server has refined it
 
 
 @dataclass(frozen=True)

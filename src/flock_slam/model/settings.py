@@ -33,7 +33,19 @@ class ServerSettings(_Section):
     merge_matches: int = Field(
         3, ge=2, le=20, description="Verified matches that must agree on a merge or a loop."
     )
+    merge_spacing: int = Field(
+        1, ge=1, le=20, description="Keyframes from one of those matches to the next."
+    )
+    rematch: bool = Field(
+        True, description="Match keyframes with all of the map, not only along their tracks."
+    )
+    refine_extrinsics: bool = Field(
+        False, description="Refine each camera's mounting in the last optimisation."
+    )
     cull: bool = Field(True, description="Remove keyframes that others make redundant.")
+    keyframe_budget: int = Field(
+        0, ge=0, description="Most keyframes kept in all maps together; 0 sets no limit."
+    )
     feedback_keyframes: int = Field(
         10, ge=0, le=50, description="Covisible keyframes that an agent holds; 0 sends none."
     )

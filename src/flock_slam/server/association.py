@@ -41,7 +41,7 @@ def fit_pose(
     return refine_pose(T_map_cam, positions, table.xy[features], table.sigma[features], prior)
 
 
-def associate(atlas: Atlas, keyframe: int) -> None:
+def associate(atlas: Atlas, keyframe: int, beyond_tracks: bool) -> None:
     """Fit a new keyframe's pose to its map, and tie its features to the points they show."""
     run, table = atlas.run_of(keyframe), atlas.features
     features = atlas.features_of(keyframe)
@@ -49,7 +49,9 @@ def associate(atlas: Atlas, keyframe: int) -> None:
     known = table.point[table.earlier[tracked]]
     tracked, known = tracked[known != NONE], known[known != NONE]
     T_map_cam = atlas.keyframes.T_map_cam[keyframe]
-    candidates = np.setdiff1d(atlas.well_placed(atlas.points_in(run.map_id), 3), known)
+    unseen = (atlas.points.map_id == run.map_id) & (atlas.points.sightings > 2) & beyond_tracks
+    unseen[known] = False
+    candidates = atlas.well_placed(np.flatnonzero(unseen), 3)
     found, points = search(atlas, keyframe, candidates, T_map_cam, WIDE_RADIUS)
     if not atlas.keyframes.at_rest[keyframe]:
         both = np.concatenate([tracked, found]), np.concatenate([known, points])
@@ -57,7 +59,8 @@ def associate(atlas: Atlas, keyframe: int) -> None:
         T_new_old = T_map_cam @ inverse(atlas.keyframes.T_map_cam[keyframe])
         atlas.move_keyframes(np.array([keyframe]), T_new_old)
     attach(atlas.graph, tracked, known, atlas.points.spread, ADMITTED_ERROR)
-    rematch(atlas, keyframe, ADMITTED_ERROR)
+    if beyond_tracks:
+        rematch(atlas, keyframe, ADMITTED_ERROR)
 
 
 def rematch(atlas: Atlas, keyframe: int, max_error: float) -> None:

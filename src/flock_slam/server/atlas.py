@@ -3,6 +3,8 @@
 Ids are rows. They are never reused, and a merge leaves them as they are.
 """
 
+from collections import Counter
+
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
@@ -19,6 +21,8 @@ class KeyframeTable(Table):
     stamp_ns: Array
     alive: Array
     at_rest: Array  # ever since the keyframe before, culled or not
+    revisits: Array  # it sees ground that was mapped before
+    anchor: Array  # once culled: the living keyframe that its state moves with
     T_map_imu: Array
     T_map_cam: Array
     velocity: Array
@@ -35,6 +39,8 @@ class KeyframeTable(Table):
         super().__init__(
             alive=True,
             at_rest=False,
+            revisits=False,
+            anchor=np.int64(NONE),
             velocity=np.zeros(3),
             bias=np.zeros(6),
             **poses,
@@ -85,6 +91,10 @@ class Atlas:
         self.keyframes = KeyframeTable()
         self.features = FeatureTable()
         self.points = PointTable()
+        self.shapes: Counter[int] = Counter()  # by map: how often it has gained or lost runs
+
+    def reshaped(self, *map_ids: int) -> None:
+        self.shapes.update(map_ids)
 
     @property
     def graph(self) -> Graph:
@@ -156,9 +166,8 @@ class Atlas:
 
     def move_keyframes(self, keyframes: Array, T_new_old: Array) -> None:
         self.set_poses(keyframes, T_new_old @ self.keyframes.T_map_imu[keyframes])
-        self.keyframes.velocity[keyframes] = (
-            self.keyframes.velocity[keyframes] @ T_new_old[:3, :3].T
-        )
+        velocities = self.keyframes.velocity
+        velocities[keyframes] = (T_new_old[..., :3, :3] @ velocities[keyframes, :, None])[..., 0]
 
     def add_features(self, keyframe: int, features: Features) -> Array:
         count = len(features.xy)
@@ -188,6 +197,7 @@ class Atlas:
         points = self.points.map_id == absorbed
         self.points.position[points] = apply(T_keeper_absorbed, self.points.position[points])
         self.points.map_id[points] = keeper
+        self.reshaped(absorbed, keeper)
         for run in self.runs:
             if run.map_id == absorbed:
                 run.map_id, run.T_map_origin = keeper, T_keeper_absorbed @ run.T_map_origin

@@ -1,37 +1,101 @@
-"""Removes keyframes whose view others already give."""
+"""Removes keyframes that add nothing to the map.
+
+The IMU intervals on either side become one, since a link is always cut anew from the run's log.
+Where that would be too long to trust, a keyframe goes only if others stand in its very place. It
+then keeps its state, fixed to one of them, so that the frames around it can still be placed.
+"""
 
 import numpy as np
 
+from flock_slam.geometry.arrays import Array
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.server.atlas import Atlas
+from flock_slam.server.graph import NONE
 from flock_slam.server.local_ba import WINDOW
 from flock_slam.server.problem import MAX_IMU_SPAN_S, rests_between
 from flock_slam.server.run import Run
 
 _OTHER_SIGHTINGS = 4
-_REDUNDANT_SHARE = 0.8  # of its points are seen by that many other keyframes
-_MAX_IMU_DRIFT_M = 0.005  # standard deviation over the joined interval, along the best axis
+_REDUNDANT_SHARE = 0.75  # of its points are seen by that many other keyframes
+_MAX_IMU_DRIFT_M = 0.01  # standard deviation over the joined interval, along the best axis
+# Scale is learnt where the path bends. On new ground, a keyframe farther than this from the chord
+# between its neighbours stays.
+_MAX_BEND_M = 0.005
+_TWINS = 6  # keyframes in the same place that make another needless
+_TWIN_PARALLAX_RAD = 0.08
+_TWIN_COSINE = 0.97  # between optical axes
 
 
 def cull_behind_window(atlas: Atlas, run: Run, spared: set[int]) -> None:
-    """Cull the keyframe that has just left the run's local window, if it is redundant.
-
-    Its two IMU intervals become one, since a link is always cut anew from the run's log.
-    """
+    """Cull the keyframe that has just left the run's local window, if it is redundant."""
     living = atlas.living(run)
-    if len(living) < WINDOW + 2:
+    if len(living) >= WINDOW + 2 and living[-WINDOW - 1] not in spared:
+        cull_if_redundant(atlas, int(living[-WINDOW - 1]))
+
+
+def cull_if_redundant(atlas: Atlas, keyframe: int) -> None:
+    table, living = atlas.keyframes, atlas.living(atlas.run_of(keyframe))
+    at = int(np.searchsorted(living, keyframe))
+    if not (table.alive[keyframe] and 0 < at < len(living) - WINDOW):
         return
-    before, keyframe, after = living[-WINDOW - 2 : -WINDOW + 1].tolist()
-    if keyframe not in spared and _is_dispensable(atlas, run, before, keyframe, after):
-        atlas.remove_keyframe(keyframe)
-
-
-def _is_dispensable(atlas: Atlas, run: Run, before: int, keyframe: int, after: int) -> bool:
+    before, after = int(living[at - 1]), int(living[at + 1])
     if rests_between(atlas, before, after):
-        return True
-    seconds = (atlas.keyframes.stamp_ns[after] - atlas.keyframes.stamp_ns[before]) / NS_PER_S
+        _remove(atlas, keyframe, before)
+    elif _redundancy(atlas, keyframe) > _REDUNDANT_SHARE:
+        if _can_join(atlas, before, keyframe, after):
+            _remove(atlas, keyframe, before)
+        elif len(twins := _twins(atlas, keyframe)) >= _TWINS:
+            _remove(atlas, keyframe, int(twins[0]))
+
+
+def keep_to_budget(atlas: Atlas, budget: int, spared: set[int]) -> None:
+    """Cull the most redundant keyframes until no more than `budget` are left, or none may go."""
+    while np.count_nonzero(atlas.keyframes.alive) > budget:
+        inner = np.concatenate([atlas.living(run)[1:-WINDOW] for run in atlas.runs])
+        candidates = np.setdiff1d(inner, list(spared))
+        if len(candidates) == 0:
+            return
+        seen = atlas.features.point != NONE
+        owners, size = atlas.features.keyframe[seen], len(atlas.keyframes)
+        # A sighting is worth the less, the more others its point has.
+        worth = np.bincount(
+            owners, atlas.points.sightings[atlas.features.point[seen]] ** -2.0, size
+        )
+        keyframe = int(candidates[worth[candidates].argmin()])
+        shared, own = atlas.covisibility(keyframe), atlas.living(atlas.run_of(keyframe))
+        shared[keyframe] = 0
+        _remove(atlas, keyframe, int(shared.argmax() if shared.any() else own[own < keyframe][-1]))
+
+
+def _remove(atlas: Atlas, keyframe: int, anchor: int) -> None:
+    anchors = atlas.keyframes.anchor
+    anchors[anchors == keyframe] = anchors[keyframe] = anchor
+    atlas.remove_keyframe(keyframe)
+
+
+def _redundancy(atlas: Atlas, keyframe: int) -> float:
+    sightings = atlas.points.sightings[atlas.points_of([keyframe])]
+    return np.count_nonzero(sightings > _OTHER_SIGHTINGS) / max(len(sightings), 1)
+
+
+def _can_join(atlas: Atlas, before: int, keyframe: int, after: int) -> bool:
+    table, run = atlas.keyframes, atlas.run_of(keyframe)
+    part, seconds = (table.stamp_ns[[keyframe, after]] - table.stamp_ns[before]) / NS_PER_S
     drift_m = np.sqrt(np.linalg.eigvalsh(run.accel_spectrum)[0] * seconds**3 / 3)
     if seconds > MAX_IMU_SPAN_S or drift_m > _MAX_IMU_DRIFT_M:
         return False
-    sightings = atlas.points.sightings[atlas.points_of([keyframe])]
-    return bool(np.count_nonzero(sightings > _OTHER_SIGHTINGS) > _REDUNDANT_SHARE * len(sightings))
+    first, middle, last = table.T_map_imu[[before, keyframe, after], :3, 3]
+    bend_m = np.linalg.norm(middle - first - (last - first) * part / seconds)
+    return bool(table.revisits[keyframe] or bend_m < _MAX_BEND_M)
+
+
+def _twins(atlas: Atlas, keyframe: int) -> Array:
+    """Older keyframes that see much the same from much the same pose, nearest first."""
+    poses, shared = atlas.keyframes.T_map_cam[: keyframe + 1], atlas.covisibility(keyframe)
+    distances = np.linalg.norm(poses[:-1, :3, 3] - poses[-1, :3, 3], axis=1)
+    twins = np.flatnonzero(
+        (distances < _TWIN_PARALLAX_RAD * atlas.median_depth(keyframe))
+        & (poses[:-1, :3, 2] @ poses[-1, :3, 2] > _TWIN_COSINE)
+        & (3 * shared[:keyframe] > shared[keyframe])
+    )
+    return twins[np.argsort(distances[twins])]

@@ -19,17 +19,18 @@ from flock_slam.server.run import Run
 _PROBATION = 5  # keyframes within which a point from two views must be seen a third time
 
 
-def insert(atlas: Atlas, run: Run, message: Keyframe) -> int:
+def insert(atlas: Atlas, run: Run, message: Keyframe, beyond_tracks: bool = True) -> int:
     """Add the run's next keyframe, with its sightings and new points; return its id."""
     keyframe = _add(atlas, run, message)
-    associate(atlas, keyframe)
+    associate(atlas, keyframe, beyond_tracks)
     triangulate_tracks(atlas, keyframe)
     rows = rows_in(message.track_ids, message.point_track_ids)
     rows, first = np.unique(rows, return_index=True)
     usable = (rows >= 0) & (message.point_positions[first, 2] > 0)
     features = atlas.features_of(keyframe)[rows[usable]]
     adopt_points(atlas, keyframe, features, message.point_positions[first[usable]])
-    triangulate_matches(atlas, keyframe)
+    if beyond_tracks:
+        triangulate_matches(atlas, keyframe)
     if len(run.keyframes) > _PROBATION:
         points = atlas.points_of([run.keyframes[-1 - _PROBATION]])
         atlas.remove_points(points[atlas.points.sightings[points] < 3])

@@ -1,5 +1,7 @@
 """For a server that only localises: no optimisation may move the saved keyframes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flock_slam.geometry.alignment import align_upright
@@ -13,10 +15,11 @@ def pinned(solution: Solution, problem: Problem, saved_keyframes: int) -> Soluti
     if new is None or not saved.any():
         return solution
     T_old_new = align_upright(old.T_map_imu[saved], new.T_map_imu[saved])
-    return Solution(
-        States(
+    return replace(
+        solution,
+        states=States(
             np.where(saved[:, None, None], old.T_map_imu, T_old_new @ new.T_map_imu),
             np.where(saved[:, None], old.velocity, new.velocity @ T_old_new[:3, :3].T),
             np.where(saved[:, None], old.bias, new.bias),
-        )
+        ),
     )

@@ -1,6 +1,7 @@
 """Place recognition: retrieval by voting, then geometric verification."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import faiss
 import numpy as np
@@ -12,7 +13,7 @@ from flock_slam.geometry.resection import reprojection_errors, upright_consensus
 from flock_slam.model.messages import DESCRIPTOR_BYTES
 from flock_slam.server.association import NARROW_RADIUS, fit_pose, search
 from flock_slam.server.atlas import Atlas, strongest
-from flock_slam.server.graph import NONE, current_ids, nearest_points
+from flock_slam.server.graph import NONE, current_ids, likely_looks, nearest_points
 
 _NEIGHBOURS = 4  # nearest descriptors that each feature votes for
 _VOTE_DISTANCE = 50  # bits
@@ -24,19 +25,34 @@ _TOLERANCE_RAD = 0.015  # covers the error in either map's gravity
 _MIN_CONSENSUS = 12
 _INLIER_ERROR = 4.0  # standard deviations
 _MIN_INLIERS = 40
-_MAX_TILT_RAD = 0.04
+_MAX_TILT_RAD = 0.08  # a young run has yet to tell gravity from accelerometer bias
+_PATCH_POINTS = 14  # neighbours in the image; if none of them matches, something differs
 _FREE = (0.1, 1.0)  # rad, m: a prior that leaves the pose to the points
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Match:
-    """Keyframe `query` sees `points` from around `candidate`, as `features`, from that pose."""
+    """Keyframe `query` sees `points` from around `candidate`, as `features`, from that pose.
+
+    `doubt` is the share of what either should see of the other's points that lies in patches of
+    the image where nothing matches. Two places that look alike in part leave such patches.
+    """
 
     query: int
     candidate: int
     T_candidate_query: Array  # between their IMUs
     features: Array
     points: Array
+    doubt: float = 0.0
+
+
+class Index(Protocol):
+    """Finds the keyframes that look like a given one."""
+
+    def add(self, atlas: Atlas, keyframe: int) -> None: ...
+
+    def votes(self, atlas: Atlas, keyframe: int) -> Array:
+        """A score for every keyframe; from `_MIN_VOTES` up, one is worth verifying."""
 
 
 class PlaceIndex:
@@ -117,4 +133,30 @@ def verify(atlas: Atlas, query: int, candidate: int) -> Match | None:
     T_candidate_query = (
         inverse(atlas.keyframes.T_map_imu[candidate]) @ T_map_cam @ inverse(run.T_imu_cam)
     )
-    return Match(query, candidate, T_candidate_query, features[fits], points[fits])
+    poses = atlas.keyframes.T_map_cam
+    T_own_candidate = poses[query] @ inverse(T_map_cam) @ poses[candidate]
+    own = np.setdiff1d(atlas.well_placed(atlas.points_of([query]), 3), atlas.points_of(around))
+    seen_back = search(atlas, candidate, own, T_own_candidate, 2 * NARROW_RADIUS)[1]
+    doubt = max(
+        _unmatched_patches(atlas, query, T_map_cam, known, points[fits]),
+        _unmatched_patches(atlas, candidate, T_own_candidate, own, seen_back),
+    )
+    return Match(query, candidate, T_candidate_query, features[fits], points[fits], doubt)
+
+
+def _unmatched_patches(
+    atlas: Atlas, keyframe: int, T_map_cam: Array, points: Array, matched: Array
+) -> float:
+    """The share of the `points` in a keyframe's view that have no `matched` one near them."""
+    run = atlas.run_of(keyframe)
+    camera = run.rig.cameras[0].camera
+    points, xy, _ = likely_looks(atlas.graph, points, T_map_cam, run.reach)
+    size = np.array([camera.width, camera.height])
+    inside = (np.abs(camera.pixels_of(xy) / size - 0.5) < 0.48).all(axis=1)
+    xy, hits = xy[inside], np.isin(points[inside], matched)
+    if len(xy) <= _PATCH_POINTS:
+        return 0.0
+    x, y = xy.T
+    distances = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2
+    patches = np.argpartition(distances, _PATCH_POINTS, axis=1)[:, : _PATCH_POINTS + 1]
+    return float(np.mean(~hits[patches].any(axis=1)))

@@ -29,7 +29,7 @@ class States:
 class Link:
     """What joins two consecutive keyframes of a run, given by their indices in the problem.
 
-    `steps` are the IMU's; there are none over a long rest. `T_a_b`, with its `sigmas` (radians,
+    `steps` are the IMU's; there are none over a long gap. `T_a_b`, with its `sigmas` (radians,
     metres), is the odometry. It is firm at rest. Otherwise it is so loose that it only decides
     what nothing else does, for it was made from these same measurements.
     """
@@ -77,13 +77,10 @@ class Problem:
 def problem_of(atlas: Atlas, chains: list[Array], features: Array, points: Array) -> Problem:
     """The problem over `chains`, each of consecutive living keyframes of one run.
 
-    Each of `features` is a sighting of the same entry of `points`, and brings its keyframe along.
+    Each of `features` is a sighting of the same entry of `points`, which never decrease, and
+    brings its keyframe along.
     """
-    table, order = atlas.keyframes, np.argsort(points, kind="stable")
-    features, (point_ids, point_rows) = (
-        features[order],
-        np.unique(points[order], return_inverse=True),
-    )
+    table, (point_ids, point_rows) = atlas.keyframes, np.unique(points, return_inverse=True)
     seers = atlas.features.keyframe[features]
     ids = np.unique(np.concatenate([*chains, seers]))
     links = []
@@ -117,8 +114,9 @@ def _link(atlas: Atlas, ids: Array, a: int, b: int) -> Link:
     run = atlas.run_of(first)
     start_ns, end_ns = run.instant_ns(table.stamp_ns[first]), run.instant_ns(table.stamp_ns[last])
     seconds, at_rest = (end_ns - start_ns) / NS_PER_S, rests_between(atlas, first, last)
-    inertial = len(run.imu) > 0 and not (at_rest and seconds > MAX_IMU_SPAN_S)
+    inertial = len(run.imu) > 0 and seconds <= MAX_IMU_SPAN_S
     steps = run.imu.samples.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
     T_a_b = inverse(table.T_chain_imu[first]) @ table.T_chain_imu[last]
-    sigmas = _REST_SIGMAS if at_rest else (0.02, 0.02 + 0.3 * float(np.linalg.norm(T_a_b[:3, 3])))
+    loose = 0.02 * max(seconds, 1.0)
+    sigmas = _REST_SIGMAS if at_rest else (loose, loose + 0.3 * float(np.linalg.norm(T_a_b[:3, 3])))
     return Link(a, b, seconds, steps, run.noise, run.accel_spectrum, at_rest, T_a_b, sigmas)

@@ -1,19 +1,25 @@
 """When a map is optimised, and what follows from it."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.resection import MAX_ERROR
+from flock_slam.model.settings import ServerSettings
 from flock_slam.server.association import rematch
 from flock_slam.server.atlas import Atlas
 from flock_slam.server.fusion import Closure
 from flock_slam.server.optimiser import Job, Solution
+from flock_slam.server.places import Match
+from flock_slam.server.run import Run
 from flock_slam.server.snapshots import carry_back, cut_job
 
 # A map is adjusted each time it has grown by this share, so the cost of all adjustments stays
 # a fixed multiple of the last. The early ones settle scale and biases, which a window cannot.
 _GROWTH = 0.25
+_BIAS_DOUBT = 0.05  # m/s^2; this, or a loop, halves the wait
 _MIN_NEW_KEYFRAMES = 8
 _QUICK = (60, 4)  # sightings a keyframe, iterations
 _THOROUGH = (200, 8)
@@ -24,14 +30,16 @@ _REMATCHES_A_STEP = 4
 @dataclass
 class _Pending:
     map_id: int
-    runs: int  # in the map; a merge changes that, and makes the solution useless
+    shape: int  # a merge or a split changes it, and makes the solution useless
     keyframe_ids: Array
     closures: list[Closure]
+    matches: list[Match]
 
 
 class Schedule:
-    def __init__(self, atlas: Atlas) -> None:
-        self._atlas = atlas
+    def __init__(self, atlas: Atlas, settings: ServerSettings) -> None:
+        self._atlas, self._settings = atlas, settings
+        self._accel_biases: dict[int, Array] = {}  # by run: as its last adjustment left them
         self._pending: _Pending | None = None
         self._closures: list[Closure] = []  # not yet optimised
         self._received: dict[int, int] = {}  # by map: keyframes at its last job
@@ -61,7 +69,7 @@ class Schedule:
         atlas, map_id = self._atlas, max(self._atlas.map_ids, key=self._urgency)
         if self._urgency(map_id) < 1.0:
             return None
-        runs = [run.index for run in atlas.runs if run.map_id == map_id]
+        runs = [run.index for run in self._runs_in(map_id)]
         closures = self._closures_in(map_id)
         rounds = max(self._thorough.get(run, 0) for run in runs)
         thorough = rounds > 0 and not any(closure.matches for closure in closures)
@@ -71,49 +79,66 @@ class Schedule:
             self.rematch_some(len(self._to_rematch))
         matches = [match for closure in closures for match in closure.matches]
         job = cut_job(atlas, map_id, matches, *(_THOROUGH if thorough else _QUICK))
-        self._pending = _Pending(map_id, len(runs), job.problem.keyframe_ids, closures)
+        self._pending = _Pending(
+            map_id, atlas.shapes[map_id], job.problem.keyframe_ids, closures, matches
+        )
         self._received[map_id] = self._keyframes_in(map_id)
-        return job
+        return replace(job, refine_mounts=thorough and self._settings.refine_extrinsics)
 
     def finish_job(self, solution: Solution) -> None:
-        pending, self._pending = self._pending, None
-        if (
-            pending is None
-            or sum(run.map_id == pending.map_id for run in self._atlas.runs) != pending.runs
-        ):
+        atlas, pending, self._pending = self._atlas, self._pending, None
+        if pending is None or atlas.shapes[pending.map_id] != pending.shape:
             return
+        believed = [match for i, match in enumerate(pending.matches) if i not in solution.refuted]
         if solution.states is None:
             self.failures.append(solution.failure)
         else:
             for keyframe, spectrum in solution.accel_spectra.items():
-                self._atlas.run_of(keyframe).accel_spectrum = spectrum
-            matches = [match for closure in pending.closures for match in closure.matches]
-            carry_back(self._atlas, pending.keyframe_ids, solution.states, matches)
+                atlas.run_of(keyframe).accel_spectrum = spectrum
+            for keyframe, T_imu_cam in solution.mounts.items():
+                atlas.run_of(keyframe).T_imu_cam = T_imu_cam
+            carry_back(atlas, pending.keyframe_ids, solution.states, believed)
+        for run in self._runs_in(pending.map_id):
+            self._accel_biases[run.index] = self._accel_bias(run).copy()
         for closure in pending.closures:
+            closure.refuted = bool(closure.matches) and not any(
+                m in believed for m in closure.matches
+            )
             closure.matches = []
-        self._closures = [
-            each for each in self._closures if not any(each is done for done in pending.closures)
-        ]
+        self._closures = [each for each in self._closures if each not in pending.closures]
         if pending.closures:
             self._queue_rematch(pending.map_id)
 
     def _queue_rematch(self, map_id: int) -> None:
-        newest_first = self._atlas.keyframes_in(map_id)[::-1].tolist()
-        self._to_rematch = deque(dict.fromkeys([*newest_first, *self._to_rematch]))
+        if self._settings.rematch:
+            newest_first = self._atlas.keyframes_in(map_id)[::-1].tolist()
+            self._to_rematch = deque(dict.fromkeys([*newest_first, *self._to_rematch]))
+
+    def _runs_in(self, map_id: int) -> list[Run]:
+        return [run for run in self._atlas.runs if run.map_id == map_id]
+
+    def _accel_bias(self, run: Run) -> Array:
+        return self._atlas.keyframes.bias[run.keyframes[-1], 3:]
+
+    def _bias_in_doubt(self, map_id: int) -> bool:
+        """Whether a window has come to an accelerometer bias that the whole map did not."""
+        return any(
+            np.linalg.norm(self._accel_bias(run) - self._accel_biases[run.index]) > _BIAS_DOUBT
+            for run in self._runs_in(map_id)
+            if run.index in self._accel_biases
+        )
 
     def _closures_in(self, map_id: int) -> list[Closure]:
         return [each for each in self._closures if self._atlas.run_of(each.query).map_id == map_id]
 
     def _keyframes_in(self, map_id: int) -> int:
-        return sum(len(run.keyframes) for run in self._atlas.runs if run.map_id == map_id)
+        return sum(len(run.keyframes) for run in self._runs_in(map_id))
 
     def _urgency(self, map_id: int) -> float:
         """From 1 up, the map is due."""
         closures, then = self._closures_in(map_id), self._received.get(map_id, 0)
-        owed = any(
-            self._thorough.get(run.index) for run in self._atlas.runs if run.map_id == map_id
-        )
+        owed = any(self._thorough.get(run.index) for run in self._runs_in(map_id))
         if owed or any(closure.matches for closure in closures):
             return float("inf")
-        growth = _GROWTH / 2 if closures else _GROWTH
+        growth = _GROWTH / 2 if closures or self._bias_in_doubt(map_id) else _GROWTH
         return (self._keyframes_in(map_id) - then) / max(growth * then, _MIN_NEW_KEYFRAMES)

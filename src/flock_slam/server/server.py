@@ -13,13 +13,14 @@ from flock_slam.model.samples import NS_PER_S, advancing
 from flock_slam.model.settings import ServerSettings
 from flock_slam.model.wire import check_size, size_of
 from flock_slam.server.atlas import Atlas
-from flock_slam.server.culling import cull_behind_window
+from flock_slam.server.culling import cull_behind_window, cull_if_redundant, keep_to_budget
 from flock_slam.server.fusion import Closure, Fusion
 from flock_slam.server.local_ba import adjust_newest
 from flock_slam.server.mapping import insert
 from flock_slam.server.optimiser import Job, Solution
 from flock_slam.server.peers import Peer, Peers
 from flock_slam.server.pinning import pinned
+from flock_slam.server.places import Index
 from flock_slam.server.problem import Problem
 from flock_slam.server.run import Run
 from flock_slam.server.saving import Arrays, arrays_of, fill
@@ -34,11 +35,13 @@ _JITTER_SHARE = 0.01  # of the feedback period
 class Server:
     """Has no clock, thread, file or ROS inside: a driver carries its messages and runs its jobs."""
 
-    def __init__(self, settings: ServerSettings, timer: StageTimer = untimed) -> None:
+    def __init__(
+        self, settings: ServerSettings, timer: StageTimer = untimed, index: Index | None = None
+    ) -> None:
         self._settings, self._timer = settings, timer
         self._atlas = Atlas()
-        self._fusion = Fusion(self._atlas, settings.merge_matches)
-        self._schedule = Schedule(self._atlas)
+        self._fusion = Fusion(self._atlas, settings, index)
+        self._schedule = Schedule(self._atlas, settings)
         self._peers = Peers(self._atlas.runs, self._warn)
         self._warnings: list[str] = []
         self._pinned = 0  # keyframes with lower ids must not move
@@ -116,15 +119,24 @@ class Server:
 
     def _take(self, run: Run, message: Keyframe) -> None:
         with self._timer("association"):
-            keyframe = insert(self._atlas, run, message)
+            keyframe = insert(self._atlas, run, message, self._settings.rematch)
             self._schedule.rematch_some()
         with self._timer("local BA"):
             adjust_newest(self._atlas, run)
         with self._timer("places"):
             self._schedule.note(self._fusion.consider(keyframe))
+        with self._timer("culling"):
+            self._cull(run)
+
+    def _cull(self, run: Run) -> None:
+        atlas, spared = self._atlas, self._fusion.keyframes_in_use() | set(range(self._pinned))
         if self._settings.cull:
-            with self._timer("culling"):
-                cull_behind_window(self._atlas, run, self._fusion.keyframes_in_use())
+            cull_behind_window(atlas, run, spared)
+            for keyframe in self._fusion.release():
+                if keyframe not in spared:
+                    cull_if_redundant(atlas, keyframe)
+        if self._settings.keyframe_budget:
+            keep_to_budget(atlas, self._settings.keyframe_budget, spared)
 
     def feedback(self, now_ns: int) -> list[Feedback]:
         """The feedback that is due, by any steady clock."""
@@ -168,7 +180,12 @@ class Server:
     def warnings(self) -> list[str]:
         """All that has gone wrong, `failures` too, each said once."""
         failed = [f"an optimisation failed, and left its map as it was: {x}" for x in self.failures]
-        return list(dict.fromkeys(self._warnings + failed))
+        names = [
+            [self._atlas.run_of(k).agent for k in (c.query, c.candidate)]
+            for c in self._fusion.undone
+        ]
+        undone = [f"the merge of {a} with {b} proved wrong, and was undone" for a, b in names]
+        return list(dict.fromkeys(self._warnings + failed + undone))
 
     def result(self, frames: bool = True) -> MapResult:
         """The maps as they stand; without `frames`, only the keyframes' poses are worked out."""
@@ -192,7 +209,11 @@ class Server:
             table.stamp_ns[ids[~alive]],
         )
         paths = (poses_at(self._atlas, run, each) for each in wanted)
-        return MappedTrajectory(run.agent, run.run_id, run.map_id, run.T_map_origin, *paths)
+        path, kept, culled = paths
+        T_imu_cam = run.T_imu_cam if self._settings.refine_extrinsics else None
+        return MappedTrajectory(
+            run.agent, run.run_id, run.map_id, run.T_map_origin, path, kept, culled, T_imu_cam
+        )
 
     def _junction(self, closure: Closure) -> Junction:
         atlas, ids = self._atlas, (closure.query, closure.candidate)

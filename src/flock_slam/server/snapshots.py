@@ -9,9 +9,10 @@ from flock_slam.server.atlas import Atlas, strongest
 from flock_slam.server.fusion import fuse_points
 from flock_slam.server.graph import NONE, current_ids, sightings_of
 from flock_slam.server.local_ba import adjust_newest
-from flock_slam.server.optimiser import Edge, Job
+from flock_slam.server.optimiser import Job
 from flock_slam.server.places import Match
 from flock_slam.server.points import refit
+from flock_slam.server.pose_graph import Edge
 from flock_slam.server.problem import Problem, States, problem_of
 
 _KEPT_ERROR = 3.5  # standard deviations, after a global adjustment
@@ -24,31 +25,35 @@ def cut_job(
 ) -> Job:
     """A job for a map, with about `points_each` sightings a keyframe.
 
-    In the job, but not yet in the map, each of `matches` is an edge and its points are fused.
+    In the job, but not yet in the map, each of `matches` is an edge and a set of sightings.
     """
     chains = [atlas.living(run) for run in atlas.runs if run.map_id == map_id]
-    alias = np.arange(len(atlas.points))
-    chosen = [_best_points(atlas, np.concatenate(chains), points_each)]
-    extra_features, extra_points = [], []
-    for match in matches:
-        points = current_ids(atlas.graph, match.points)
-        features, points = match.features[points != NONE], points[points != NONE]
-        twins = atlas.features.point[features]
-        alias[twins[twins != NONE]] = alias[points[twins != NONE]]
-        chosen += [points, twins[twins != NONE]]
-        extra_features.append(features[twins == NONE])
-        extra_points.append(points[twins == NONE])
-    points = np.unique(np.concatenate(chosen))
+    none = np.empty(0, np.int64)
+    claimed = np.concatenate([none, *(match.features for match in matches)])
+    claimed_points = current_ids(
+        atlas.graph, np.concatenate([none, *(match.points for match in matches)])
+    )
+    claims = np.repeat(np.arange(len(matches)), [len(match.points) for match in matches])
+    new = (claimed_points != NONE) & (atlas.features.point[claimed] != claimed_points)
+    points = np.union1d(
+        _best_points(atlas, np.concatenate(chains), points_each),
+        claimed_points[claimed_points != NONE],
+    )
     features, owners = sightings_of(atlas.graph, points)
-    shown = alias[np.concatenate([points[owners], *extra_points])]
-    problem = problem_of(atlas, chains, np.concatenate([features, *extra_features]), shown)
-    return Job(problem, _edges(atlas, problem, matches) if matches else (), iterations)
+    shown = np.concatenate([points[owners], claimed_points[new]])
+    order = np.argsort(shown, kind="stable")
+    problem = problem_of(
+        atlas, chains, np.concatenate([features, claimed[new]])[order], shown[order]
+    )
+    claims = np.concatenate([np.full(len(features), -1), claims[new]])[order]
+    return Job(problem, _edges(atlas, problem, matches) if matches else (), claims, iterations)
 
 
 def carry_back(atlas: Atlas, ids: Array, states: States, matches: list[Match]) -> None:
     """Give keyframes `ids` their optimised states, and move all else in their map along."""
     table, map_id = atlas.keyframes, atlas.run_of(ids[0]).map_id
     runs, before = [run for run in atlas.runs if run.map_id == map_id], table.T_map_imu.copy()
+    velocities = table.velocity.copy()
     for run in runs:
         last = np.flatnonzero(table.run[ids] == run.index)[-1]
         newer = np.array([k for k in run.keyframes if k > ids[last]], np.int64)
@@ -56,6 +61,10 @@ def carry_back(atlas: Atlas, ids: Array, states: States, matches: list[Match]) -
         table.bias[newer] = states.bias[last]
     atlas.set_poses(ids, states.T_map_imu)
     table.velocity[ids], table.bias[ids] = states.velocity, states.bias
+
+    culled = np.flatnonzero((atlas.maps_of_keyframes() == map_id) & (table.anchor != NONE))
+    table.T_map_imu[culled], table.velocity[culled] = before[culled], velocities[culled]
+    atlas.move_keyframes(culled, (table.T_map_imu @ inverse(before))[table.anchor[culled]])
 
     points = atlas.points_in(map_id)
     moves = (table.T_map_imu @ inverse(before))[atlas.features.keyframe[atlas.points.first[points]]]
@@ -84,14 +93,14 @@ def _best_points(atlas: Atlas, keyframes: Array, each: int) -> Array:
 
 
 def _edges(atlas: Atlas, problem: Problem, matches: list[Match]) -> tuple[Edge, ...]:
-    """The essential graph as it stands, and the matches that it must bend to."""
+    """The matches, then the essential graph that must bend to them."""
     ids, poses = problem.keyframe_ids, problem.states.T_map_imu
     pairs = {(link.a, link.b) for link in problem.links}
     for a, keyframe in enumerate(ids):
         shared = atlas.covisibility(keyframe)[ids[:a]]
         pairs |= {(int(b), a) for b in strongest(shared, _ESSENTIAL_EDGES, _ESSENTIAL_SHARED)}
-    edges = [Edge(a, b, inverse(poses[a]) @ poses[b]) for a, b in sorted(pairs)]
+    edges = []
     for match in matches:
         a, b = rows_in(ids, np.array([match.candidate, match.query])).tolist()
-        edges.append(Edge(a, b, match.T_candidate_query))
-    return tuple(edges)
+        edges.append(Edge(a, b, match.T_candidate_query, is_match=True))
+    return (*edges, *(Edge(a, b, inverse(poses[a]) @ poses[b]) for a, b in sorted(pairs)))

@@ -7,13 +7,13 @@ from flock_slam.geometry.lie import exp_so3, log_so3, mat_mat
 from flock_slam.geometry.preintegration import imu_steps, integrate
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, Trajectory
 from flock_slam.server.atlas import Atlas
-from flock_slam.server.problem import rests_between
+from flock_slam.server.problem import MAX_IMU_SPAN_S, rests_between
 from flock_slam.server.run import Run
 
 
 def poses_at(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
     """The run's `T_map_imu` at increasing stamps on the IMU's clock."""
-    table, ids, imu = atlas.keyframes, atlas.living(run), run.imu
+    table, ids, imu = atlas.keyframes, _knots(atlas, run), run.imu
     instants = table.stamp_ns[ids] + run.instant_ns(0)
     before = np.clip(np.searchsorted(instants, stamps_ns, "right") - 1, 0, len(ids) - 1)
     poses = table.T_map_imu[ids[before]]
@@ -33,6 +33,13 @@ def poses_at(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
             _close_gap(T, table.T_map_imu[ends[1]], lag, shares)
         poses[first:end] = T[:-1]
     return Trajectory(stamps_ns, poses)
+
+
+def _knots(atlas: Atlas, run: Run) -> Array:
+    """The living keyframes, and the culled ones wherever the IMU could not bridge the gap."""
+    table, ids, living = atlas.keyframes, np.array(run.keyframes), atlas.living(run)
+    long = np.append(np.diff(table.stamp_ns[living]) > MAX_IMU_SPAN_S * NS_PER_S, False)
+    return ids[table.alive[ids] | long[np.searchsorted(living, ids, "right") - 1]]
 
 
 @kernel

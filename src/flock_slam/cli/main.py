@@ -6,8 +6,10 @@ from typing import Annotated
 import typer
 
 from flock_slam import __version__
+from flock_slam.cli.check import check
 from flock_slam.cli.demo import demo
 from flock_slam.cli.evaluate import evaluate
+from flock_slam.cli.export import export
 from flock_slam.cli.nodes import NodeCommand, agent, play, server
 from flock_slam.cli.run import run
 from flock_slam.cli.simulate import simulate
@@ -22,8 +24,10 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command("demo")(demo)
+app.command("check")(check)
 app.command("run")(run)
 app.command("eval")(evaluate)
+app.command("export")(export)
 app.command("simulate")(simulate)
 for node in (agent, server, play):
     app.command(cls=NodeCommand)(node)

@@ -1,0 +1,102 @@
+"""`flock-slam check`."""
+
+import sys
+from collections.abc import Sequence
+from math import degrees
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from flock_slam.geometry.arrays import Array
+    from flock_slam.model.rig import MountedCamera
+    from flock_slam.recordings.agreement import Agreement
+    from flock_slam.recordings.survey import Stream
+
+_LOOSE_DEG = 3.0  # a rotation known no better than this is not worth copying
+
+
+def check(
+    recording: Annotated[
+        Path, typer.Argument(metavar="RECORDING", help="A EuRoC folder, a ROS 1 or a ROS 2 bag.")
+    ],
+    calibration: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A camera or IMU calibration file. Repeatable."),
+    ] = None,
+) -> None:
+    """Describe a recording, and test its units, clocks and calibration against its motion.
+
+    The exit status is 0 if `run` would take it, and 1 if not.
+
+    \b
+    Examples:
+      flock-slam check MH_01_easy
+      flock-slam check flight.bag --calibration camchain-imucam.yaml --calibration imu.yaml
+    """
+    from flock_slam.recordings.opening import playable, read_recording
+    from flock_slam.recordings.survey import survey
+    from flock_slam.recordings.vetting import look_at, vetted
+
+    _show_streams(survey(recording))
+    found = read_recording(recording, calibration or [])
+    try:
+        look = look_at(found)
+        _show_rig(found.rig.cameras[0], look.fit)
+        found = playable(vetted(found, look))
+        images = sum(1 for _ in found.frames())
+    finally:
+        for warning in found.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
+    count = len(found.warnings)
+    print(f"Ready to run: {images} images, {count or 'no'} warning{'s' * (count != 1)}.")
+
+
+def _show_streams(streams: Sequence["Stream"]) -> None:
+    rows = [["Stream", "Type", "Count", "Seconds", "Hz", "Longest gap", ""]]
+    listed = [each for each in streams if each.notes or each.duration_s]
+    for each in listed:
+        rate = "-" if each.rate_hz is None else f"{each.rate_hz:.1f}"
+        gap = "-" if each.longest_gap_s is None else f"{each.longest_gap_s:.3f} s"
+        figures = str(len(each.stamps_ns)), f"{each.duration_s:.1f}", rate, gap
+        rows.append([each.name, each.kind, *figures, "; ".join(each.notes)])
+    if unlisted := len(streams) - len(listed):
+        rows.append([f"and {unlisted} more, each of one instant", *[""] * 6])
+    if streams:
+        _show_table(rows, "<<>>>><")
+
+
+def _show_rig(mounted: "MountedCamera", fit: "Agreement | None") -> None:
+    from flock_slam.geometry.lie import angle_of
+
+    camera, R = mounted.camera, mounted.T_imu_cam[:3, :3]
+    print(f"Camera: {camera.width}x{camera.height} {camera.model}, focal length {camera.fx:.1f}\n")
+    configured = [f"{1000 * mounted.time_offset_s:+.1f} ms", "1", *_rows_of(R), ""]
+    if fit is None:
+        implied = ["-"] * 3 + [""] * 3
+    else:
+        sigma_deg = min(degrees(fit.rotation_sigma_rad), 180.0)
+        implied = [
+            f"{1000 * fit.time_offset_s:+.1f} ms +- {1000 * fit.offset_sigma_s:.1f}",
+            f"{fit.gyro_scale:.3f}",
+            *_rows_of(fit.R_imu_cam),
+            f"{degrees(angle_of(R.T @ fit.R_imu_cam)):.1f} degrees away +- {sigma_deg:.1f}",
+        ]
+    names = ["Time offset", "Gyro / image turning", "Rotation of T_imu_cam", "", "", ""]
+    rows = [row for row in zip(names, configured, implied, strict=True) if any(row)]
+    _show_table([("", "Configured", "Implied by the data"), *rows], "<<<")
+    if fit is None or degrees(fit.rotation_sigma_rad) > _LOOSE_DEG:
+        print("To test the rig, record it turning about all its axes, facing a textured scene.\n")
+
+
+def _rows_of(R: "Array") -> list[str]:
+    return [" ".join(f"{value:+.3f}" for value in row) for row in R]
+
+
+def _show_table(rows: Sequence[Sequence[str]], aligns: str) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = zip(row, aligns, widths, strict=True)
+        print("  ".join(f"{cell:{align}{width}}" for cell, align, width in cells).rstrip())
+    print(flush=True)

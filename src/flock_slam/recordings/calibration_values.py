@@ -44,7 +44,7 @@ class Section:
         return Section(values if isinstance(values, dict) else {}, f"{self.where}, {key}")
 
     def word(self, key: str) -> str | None:
-        return str(self.values.get(key, "")).strip() or None
+        return str(self.values.get(key) or "").strip() or None
 
     def numbers(self, key: str, count: int | None = None) -> Array:
         """The numbers under `key`, whether flat, nested, or in a matrix's `data`."""

@@ -65,7 +65,7 @@ def note_aliasing(imu: ImuSamples, source: str, warnings: list[str]) -> None:
 
 def without_spikes(imu: ImuSamples, source: str, warnings: list[str]) -> ImuSamples:
     """The samples that an IMU can have measured. They must be in SI units."""
-    sound = (np.abs(imu.gyro) < GYRO_RANGE_RAD_S) & (np.abs(imu.accel) < _ACCEL_RANGE_M_S2)
+    sound: Array = (np.abs(imu.gyro) < GYRO_RANGE_RAD_S) & (np.abs(imu.accel) < _ACCEL_RANGE_M_S2)
     lost = int((~sound.all(axis=1)).sum())
     if lost > 0.01 * len(imu):
         raise RecordingError(
@@ -74,4 +74,4 @@ def without_spikes(imu: ImuSamples, source: str, warnings: list[str]) -> ImuSamp
         )
     if lost:
         warnings.append(f"{source}: {lost} IMU samples dropped for being past any sensor's range")
-    return imu[sound.all(axis=1)] if lost else imu
+    return imu[np.flatnonzero(sound.all(axis=1))] if lost else imu

@@ -55,7 +55,7 @@ def read_table(path: Path, titles: Sequence[str], layout: str, unit_ns: int) -> 
     # A damaged first row is no title: like any other, it must be counted as lost.
     while first and len(rows[first - 1]) > 1 and re.search(r"\d{9}", " ".join(rows[first - 1])):
         first -= 1
-    body = [row for row in rows[first:] if not row[0].startswith("#") and row not in rows[:first]]
+    body = [row for row in rows[first:] if not _is_comment(row) and row not in rows[:first]]
     usual = Counter(len(row) for row in body[:1000]).most_common(1)[0][0]
     if usual > width + 1 and not any("." in cell or "," in cell for cell in body[len(body) // 2]):
         raise RecordingError(
@@ -100,6 +100,11 @@ def _split(line: str, separator: str) -> list[str]:
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells or [""]
+
+
+def _is_comment(row: list[str]) -> bool:
+    """A spreadsheet's errors, such as #VALUE! and #N/A, begin as comments do."""
+    return row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/[AV]", row[0])
 
 
 def _is_data(row: list[str], width: int) -> bool:

@@ -26,7 +26,7 @@ MOST_YAML_VALUES = 50_000  # with every alias written out
 # No-break spaces, the typographic minus, invisible marks and DOS's end of file.
 _PLAIN = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: None, 0x200B: None, 0x1A: None}
 _PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width letters and digits
-_SPECIAL = {"~": "", "null": "", ".nan": nan, ".inf": inf, "-.inf": -inf}  # in YAML, unquoted
+_SPECIAL = {"~": None, "null": None, ".nan": nan, ".inf": inf, "-.inf": -inf}  # in YAML, unquoted
 
 
 def read_text(path: Path, error: type[FlockError], most_bytes: int = LARGEST_TABLE_BYTES) -> str:
@@ -47,7 +47,8 @@ def read_text(path: Path, error: type[FlockError], most_bytes: int = LARGEST_TAB
         raise error(f"{path} is not a text file")
     if not text.isascii() or "\x1a" in text:
         text = text.translate(_PLAIN)
-    return re.sub(r"\r+\n?", "\n", text)
+    text = re.sub(r"\r+\n?", "\n", text)
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text  # pasted from a README
 
 
 def _read_bytes(path: Path, most_bytes: int) -> bytes | None:

@@ -140,7 +140,7 @@ def read_scenario(name: str | Path, **overrides: Any) -> Scenario:
     path = shipped.get(str(name), Path(name))
     if not path.is_file():
         raise SettingsError(f"{name}: no such scenario; give a file or one of {', '.join(shipped)}")
-    values = _without_blanks(read_yaml(path, SettingsError))
+    values = read_yaml(path, SettingsError)
     if not values:
         raise SettingsError(f"{name}: a scenario holds keys and values, such as flights:")
     values |= {key: value for key, value in overrides.items() if value is not None}
@@ -156,15 +156,6 @@ def read_scenario(name: str | Path, **overrides: Any) -> Scenario:
         return Scenario.model_validate(values)
     except ValidationError as error:
         raise SettingsError(f"{name}: {_explain(error)}") from None
-
-
-def _without_blanks(values: dict[str, Any]) -> dict[str, Any]:
-    """A key with nothing after it keeps its default."""
-    return {
-        key: _without_blanks(value) if isinstance(value, dict) else value
-        for key, value in values.items()
-        if value != ""
-    }
 
 
 def _explain(error: ValidationError) -> str:

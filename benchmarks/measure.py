@@ -68,6 +68,11 @@ def yardstick_ms(script: Path, images: Sequence[Path]) -> float:
         raise CommandError(f"{script} must print milliseconds a frame, not {output!r}") from None
 
 
+def peak_mb(pid: int) -> float | None:
+    """As `Cost.memory_mb`, for a process that is still running."""
+    return sum(_peaks_kb(pid).values()) * 1024 / 1e6 or None
+
+
 def _children_cpu_s() -> float:
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return usage.ru_utime + usage.ru_stime

@@ -18,13 +18,18 @@ _TIMED_FRAMES = 300
 
 
 def cached_flights(
-    scenario_name: str, names: Sequence[str], cache: Path, motion: Path, duration_s: float | None
+    scenario_name: str,
+    names: Sequence[str],
+    cache: Path,
+    motion: Path,
+    duration_s: float | None,
+    **overrides: int | None,
 ) -> dict[str, Path]:
     """The EuRoC folder of each flight, rendered now if the cache lacks it.
 
     With `duration_s`, a whole flight serves if it is there; if not, only that much is rendered.
     """
-    scenario = read_scenario(scenario_name)
+    scenario = read_scenario(scenario_name, **overrides)
     digest = hashlib.sha256(scenario.model_dump_json().encode()).hexdigest()[:8]
     whole = cache / f"{Path(scenario_name).stem}-v{RENDERER_VERSION}-{digest}"
     folder = whole.with_name(f"{whole.name}-{duration_s:g}s") if duration_s else whole

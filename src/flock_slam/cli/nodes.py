@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from flock_slam.cli.run import VocabularyFile
 from flock_slam.model.errors import SettingsError
 from flock_slam.ros import names
 from flock_slam.ros.availability import require_ros
@@ -64,7 +65,12 @@ def agent(
     run_agent(name, options, read_settings(config).agent, context.meta[_ROS_ARGS])
 
 
-def server(context: typer.Context, config: _Config = None, out: _Out = "") -> None:
+def server(
+    context: typer.Context,
+    config: _Config = None,
+    out: _Out = "",
+    vocabulary: VocabularyFile = None,
+) -> None:
     """Run the team's server as a ROS 2 node. Ctrl-C optimises once more and writes the map.
 
     \b
@@ -74,10 +80,11 @@ def server(context: typer.Context, config: _Config = None, out: _Out = "") -> No
     """
     require_ros()
     from flock_slam.recordings.config import read_settings
-    from flock_slam.ros.options import Options
+    from flock_slam.ros.options import ServerOptions
     from flock_slam.ros.server_node import run_server
 
-    run_server(Options(out=out), read_settings(config), context.meta[_ROS_ARGS])
+    options = ServerOptions(out=out, vocabulary=str(vocabulary or ""))
+    run_server(options, read_settings(config), context.meta[_ROS_ARGS])
 
 
 def play(

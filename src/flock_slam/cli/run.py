@@ -30,6 +30,10 @@ SavedMap = Annotated[
 LocalizeOnly = Annotated[
     bool, typer.Option("--localize-only", help="Only localise in --map; add nothing to it.")
 ]
+VocabularyFile = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Recognise places by this DBoW2 or DBoW3 ORB vocabulary."),
+]
 
 
 def run(
@@ -70,6 +74,7 @@ def run(
     ] = None,
     saved_map: SavedMap = None,
     localize_only: LocalizeOnly = False,
+    vocabulary: VocabularyFile = None,
     link_loss: Annotated[
         float, typer.Option(metavar="SHARE", help="Lose this share of the messages each way.")
     ] = 0.0,
@@ -124,6 +129,7 @@ def run(
         radio=Radio(faults),
         saved_map=saved_map,
         localize_only=localize_only,
+        vocabulary=vocabulary,
     )
 
 

@@ -30,7 +30,7 @@ _HEAD_BYTES = 4096
 _TEXT_HEADER = re.compile(rb"\s*(?:\d+[ \t]+){3}\d+[ \t\r]*\n")
 _YAML_NODE = re.compile(
     rb"nodeId:\s*(\d+)[,\s]+parentId:\s*(\d+)[,\s]+weight:\s*([^,\s]+)[,\s]+"
-    rb'descriptor:\s*"(?:dbw3 )?([^"]*)"'
+    rb'descriptor:\s*"?(?:dbw3 )?([^"}]+)["}]'  # OpenCV leaves DBoW3's without quotes
 )
 _DBOW3_TYPE = [b"0", b"%d" % DESCRIPTOR_BYTES]  # OpenCV's code for bytes, and their count
 _COPY_AGAIN = "the file is cut short or damaged; copy it again"

@@ -11,6 +11,7 @@ from flock_slam.model.wire import decode, encode
 from flock_slam.replay.stopwatch import Stopwatch
 from flock_slam.replay.worker import Worker, WorkerError
 from flock_slam.server.optimiser import Solution
+from flock_slam.server.places import Index
 from flock_slam.store.keeper import Keeper
 
 # A solution lands at a time set by its job's size alone, about what a desktop core needs. So the
@@ -28,9 +29,10 @@ class Ground:
         worker: Worker,
         start: Path | None = None,
         localize_only: bool = False,
+        index: Index | None = None,
     ) -> None:
         self.watch = Stopwatch()
-        self.keeper = Keeper(settings, start, localize_only, timer=self.watch)
+        self.keeper = Keeper(settings, start, localize_only, timer=self.watch, index=index)
         self._server = self.keeper.server
         self._refused, self._first_refusal = 0, ""
         self._worker = worker

@@ -59,17 +59,21 @@ def run_team(
     radio: Radio | None = None,
     saved_map: Path | None = None,
     localize_only: bool = False,
+    vocabulary: Path | None = None,
 ) -> Outcome:
     """Fly all `flights` together, and replace the result in `out` if that succeeds.
 
     `progress` is told the phase and the count of images done. For results that repeat to the
     byte, call `flock_slam.threads.pin_threads` before importing this module. `radio` is the link,
     by default a perfect one. `saved_map` is a map file to continue from, or only to localise in.
+    `vocabulary` is a DBoW file, to recognise places by.
     """
     out = Path(out)
     _check(flights)
     if saved_map is not None or localize_only:
         _check_saved_map(saved_map, localize_only, use_server, out)
+    if vocabulary is not None and not use_server:
+        raise SettingsError("--vocabulary is for the server; leave out --no-server")
     check_destination(out, {each.name: each.recording.truth is not None for each in flights})
     cv2.setNumThreads(1)
     with ExitStack() as stack:
@@ -79,8 +83,10 @@ def run_team(
         if use_server:
             worker = stack.enter_context(Worker())
             from flock_slam.replay.ground import Ground
+            from flock_slam.replay.retrieval import index_for
 
-            ground = Ground(settings.server, worker, saved_map, localize_only)
+            index = index_for(vocabulary)
+            ground = Ground(settings.server, worker, saved_map, localize_only, index)
             saved = ground.glance().trajectories
         warm_up()
         flyers = [

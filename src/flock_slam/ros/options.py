@@ -56,6 +56,14 @@ class Options(BaseModel):
     )
 
 
+class ServerOptions(Options):
+    """What only the server takes."""
+
+    vocabulary: str = Field(
+        default="", description="A DBoW2 or DBoW3 ORB vocabulary; empty uses the built-in index."
+    )
+
+
 class AgentOptions(Options):
     """Where an agent's data comes from, and the frames in which it reports."""
 

@@ -16,6 +16,7 @@ from flock_slam.model.results import MapResult
 from flock_slam.model.settings import Settings
 from flock_slam.model.wire import encode
 from flock_slam.replay.outputs import check_name, write_map
+from flock_slam.replay.retrieval import index_for
 from flock_slam.report.layout import trajectory_file
 from flock_slam.ros import names
 from flock_slam.ros.diagnostics import OK, PERIOD_S, STALE, WARN, Diagnostics, Finding, Meter
@@ -24,7 +25,7 @@ from flock_slam.ros.link import from_ros, ros_type, to_ros
 from flock_slam.ros.loop import Every, Loop, running
 from flock_slam.ros.map_topics import MapTopics
 from flock_slam.ros.optimising import Optimiser
-from flock_slam.ros.options import Options, prepare_out
+from flock_slam.ros.options import ServerOptions, prepare_out
 from flock_slam.ros.outlet import Outlet
 from flock_slam.ros.parameters import declare, warn_of_unknown
 from flock_slam.server.server import Server
@@ -38,7 +39,7 @@ _BACKLOG = 20  # waiting keyframes: several seconds of a small team's flight
 _QUIET_S, _LONGEST_LINGER_S = 2.0, 10.0
 
 
-def run_server(options: Options, settings: Settings, ros_arguments: Sequence[str]) -> None:
+def run_server(options: ServerOptions, settings: Settings, ros_arguments: Sequence[str]) -> None:
     """Run until SIGINT or SIGTERM. ROS parameters override `options` and `settings`."""
     with running("server", names.TEAM, ros_arguments) as loop:
         options = declare(loop.node, options)
@@ -64,11 +65,11 @@ class _Member:
 class ServerNode:
     """Moves link messages through a `Server`. Whoever sends one is a member of the team."""
 
-    def __init__(self, loop: Loop, options: Options, settings: Settings) -> None:
+    def __init__(self, loop: Loop, options: ServerOptions, settings: Settings) -> None:
         node = loop.node
         self._loop, self._log, self._settings = loop, node.get_logger(), settings
         self._out = prepare_out(options.out)
-        self._server = Server(settings.server)
+        self._server = Server(settings.server, index=index_for(options.vocabulary))
         self._members: dict[str, _Member] = {}
         self._waiting: dict[tuple[str, int, int], Keyframe] = {}  # a resend takes no second place
         self._keyframe_s = self._listened_s = 0.0

@@ -14,6 +14,7 @@ from flock_slam.model.results import MapResult, StageTimer, untimed
 from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import ServerSettings
 from flock_slam.model.wire import decode, encode
+from flock_slam.server.places import Index
 from flock_slam.server.server import Server
 from flock_slam.store.map_file import (
     Contents,
@@ -44,9 +45,10 @@ class Keeper:
         localize_only: bool = False,
         file: Path | None = None,
         timer: StageTimer = untimed,
+        index: Index | None = None,
     ) -> None:
         check_start(start, localize_only, file)
-        self.server = Server(settings, timer)
+        self.server = Server(settings, timer, index)
         self.inherited_runs = 0  # the first so many of a result's trajectories are `start`'s
         self.resumed = False
         self._file = file

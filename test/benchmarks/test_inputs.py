@@ -1,0 +1,73 @@
+"""Short forms of the cases in benchmarks/inputs.py."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from flock_slam.recordings.opening import open_recording
+
+
+@pytest.fixture(scope="module")
+def inputs():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(Path(__file__).resolve().parents[2] / "benchmarks")
+        return importlib.import_module("inputs")
+
+
+@pytest.mark.parametrize("name", ["spreadsheet", "16-bit", "12-bit", "colour", "orb-slam-stereo"])
+def test_another_form_of_the_same_data_gives_the_agent_the_same(inputs, data, tmp_path, name):
+    copy = inputs.alter.Copy(data / "euroc/MH_03_flight", tmp_path, duration_s=0.3)
+    path = inputs.alter.made(copy, inputs.cases(data)[name].alteration)
+    found, true = open_recording(path, copy.calibration), copy.original
+    assert not found.warnings and found.frame_stamps_ns.tolist() == true.frame_stamps_ns.tolist()
+    for key in ("stamps_ns", "gyro", "accel"):
+        assert np.array_equal(getattr(found.imu, key), getattr(true.imu, key))
+    np.testing.assert_allclose(found.truth.poses, true.truth.poses, atol=1e-12)
+    np.testing.assert_allclose(found.rig.cameras[0].T_imu_cam, true.rig.cameras[0].T_imu_cam)
+    gain, slack = (0.114 * 0.7 + 0.587 + 0.299 * 0.9, 1.5) if name == "colour" else (1, 0)
+    for frame, original in zip(found.frames(), true.frames(), strict=True):
+        assert np.abs(frame.image - float(gain) * original.image).max() <= slack
+
+
+@pytest.fixture(scope="module")
+def fly(inputs, data, tmp_path_factory):
+    def fly(name):
+        copy = inputs.alter.Copy(data / "euroc/MH_03_flight", tmp_path_factory.mktemp("case"), 12)
+        return inputs.fly(copy, inputs.cases(data)[name].alteration)
+
+    return fly
+
+
+@pytest.fixture(scope="module")
+def clean(fly):
+    return fly("clean")
+
+
+@pytest.mark.parametrize("name", ["vins-mei", "samples", "clock+30", "zero-noise"])
+def test_a_faulty_flight_gives_the_clean_result(inputs, data, fly, clean, name):
+    result = fly(name)
+    assert inputs.verdict(inputs.cases(data)[name], result, clean).startswith("met"), result
+    assert result.posed_share > clean.posed_share - 0.05
+
+
+@pytest.mark.parametrize("name", ["unreadable", "gap", "50-hz", "vibration"])
+def test_a_flight_with_less_to_go_on_stays_whole_and_within_a_decimetre(
+    inputs, data, fly, clean, name
+):
+    """On so short a clip these are not within 25% of the clean run; the benchmark judges that."""
+    result, warning = fly(name), inputs.cases(data)[name].warning
+    assert result.ate_m < 0.1 and result.posed_share > clean.posed_share - 0.05
+    assert [warning in each for each in result.warnings] == [True] * bool(warning)
+
+
+def test_a_stop_in_mid_run_adds_no_error(inputs, data, tmp_path):
+    going, stopping = (
+        inputs.fly(
+            inputs.alter.Copy(data / "euroc/MH_01_start", tmp_path / str(stop_s)),
+            inputs.motion.there_and_back(stop_s, from_s=15),
+        )
+        for stop_s in (0, 6)
+    )
+    assert stopping.ate_m <= 1.25 * going.ate_m and not stopping.warnings

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from renders import DEFAULT_CACHE
 from tables import processor
 
 from flock_slam import __version__
@@ -23,7 +22,6 @@ def parser_of(description: str | None) -> argparse.ArgumentParser:
     )
     add, data = parser.add_argument, os.environ.get("FLOCK_SLAM_DATA") or _SHARED / "data"
     add("--data", type=Path, default=data, metavar="DIR", help="holds euroc and euroc_motion")
-    add("--cache", type=Path, default=DEFAULT_CACHE, metavar="DIR", help="for renders, keyframes")
     add("--config", type=Path, metavar="FILE", help="settings, as for flock-slam run")
     add("--duration", type=float, metavar="S", help="only the first seconds of each flight")
     return parser

@@ -39,7 +39,7 @@ pin_threads()  # before NumPy loads
 import numpy as np
 from cases import HALL, PARTS, PUBLISHED, ROOM
 from parts import at_most, number, parse_parts, parser_of, print_parts, ratio
-from renders import cached_flights
+from renders import DEFAULT_CACHE, cached_flights
 from station import Merges, Served, Station, judged, kept, path_of, serve
 from streams import Stream, stream_of
 from tabulation import table
@@ -392,6 +392,7 @@ _PARTS = {part.__name__: part for part in (*_ORDER, ablation)}
 def main() -> None:
     parser = parser_of(__doc__)
     add = parser.add_argument
+    add("--cache", type=Path, default=DEFAULT_CACHE, metavar="DIR", help="for renders, keyframes")
     add("--team", choices=list(_TEAMS), help="other flights for culling, server and ablation")
     add("--agents", type=int, default=12, metavar="N", help="for twelve, load and growth")
     add("--trials", type=int, default=20, metavar="N", help="for lookalike and apart")

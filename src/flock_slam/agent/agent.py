@@ -12,6 +12,7 @@ from flock_slam.agent.stillness import Stillness
 from flock_slam.agent.tracker import Tracker, Tracks
 from flock_slam.agent.vio import VisualInertialOdometry
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.matching import words_of
 from flock_slam.geometry.preintegration import integrate
 from flock_slam.model.errors import CalibrationError, SettingsError
 from flock_slam.model.features import Features
@@ -123,7 +124,7 @@ class Agent:
         newest_ns = int(self._imu.stamps_ns[-1])
         if newest_ns > motion.stamp_ns:
             steps = self._imu.steps(motion.stamp_ns, newest_ns)
-            motion = self._prediction = motion.carried(steps, newest_ns, self._noise)[0]
+            motion = self._prediction = motion.carried(steps, newest_ns, self._noise.spectra)[0]
         return odometry_at(motion, self._imu, newest_ns, self._noise)
 
     def receive(self, feedback: Feedback) -> None:
@@ -229,14 +230,14 @@ class Agent:
     def _make_keyframe(self, frame: Frame, odometry: Odometry) -> None:
         source = self._source
         with self._timer("keyframes"):
-            keyframe = self._keyframes.make(
+            keyframe, left_out = self._keyframes.make(
                 frame, self.tracks, source, odometry.pose_covariance, self._imu
             )
         self._outboxes[self.run_id].put(keyframe)
         self.keyframes += 1
         if len(self.local_points):
             with self._timer("localiser"):
-                features, past = Features.of(keyframe), source.past_poses()
+                features, past = Features.of(keyframe, words_of(left_out)), source.past_poses()
                 self.matches_to_other_agents += self._localiser.refine(
                     frame.stamp_ns, features, keyframe.odom_from_imu, past
                 )

@@ -23,8 +23,19 @@ class Describer:
         self._counts = np.round(count * shares / shares.sum()).astype(int).tolist()
         self._orb = cv2.ORB.create(nlevels=1, edgeThreshold=0, patchSize=_PATCH_PX)
 
-    def describe(self, image: Array, tracked: Array, up_cam: Array) -> tuple[Array, Array, Array]:
-        """Pixels (N, 2), levels (N,) and descriptors (N, 32), with the `tracked` pixels first."""
+    def describe(
+        self, image: Array, tracked: Array, up_cam: Array, more: bool = True
+    ) -> tuple[Array, Array, Array]:
+        """Pixels (N, 2), levels (N,) and descriptors (N, 32), with the `tracked` pixels first.
+
+        Without `more`, there are no others.
+        """
+        if not more:
+            return (
+                tracked,
+                np.zeros(len(tracked)),
+                self._descriptors(image, tracked, tracked, up_cam),
+            )
         pixels, levels, descriptors = [], [], []
         size = np.array(image.shape[::-1])
         for level, count in enumerate(self._counts):

@@ -4,6 +4,7 @@ import numpy as np
 
 from flock_slam.agent.filter_state import (
     FIRST_CLONE,
+    MOTION,
     VELOCITY,
     FilterState,
     Motion,
@@ -30,6 +31,9 @@ _MAX_MISSES = 2  # gated out this many times in a row, a landmark is given up
 _REST_SPEED_SIGMA = 0.005  # m/s
 _REST_POSE_SIGMAS = np.array([1e-3] * 3 + [2e-3] * 3)  # rad, m: what vibration leaves
 _MAX_REST_SPEED = 0.1  # m/s; a distant scene looks still from a moving camera too
+# Motion begins before images show it, and meanwhile is mistaken for accelerometer bias. So the
+# end of a rest adds this much doubt: rotation, velocity, position, then the biases.
+_LIFT_OFF_SIGMAS = np.repeat([0.0, 0.03, 0.0, 0.0, 0.03], 3)
 _GATE_SIGMAS = 2.0
 
 
@@ -49,7 +53,7 @@ class Filter:
             start, mount.time_offset_s, _TIME_OFFSET_SIGMA_S, clones, settings.landmarks
         )
         self._T_imu_cam = mount.T_imu_cam
-        self._noise = noise
+        self._spectra = noise.spectra
         self._window: list[int] = []  # slots of the clones that are kept, oldest first
         self._current = 0  # slot of the frame at hand
         self._clone_stamps_ns = np.zeros(clones, np.int64)
@@ -67,7 +71,7 @@ class Filter:
         """Advance to the instant of the image stamped `stamp_ns`."""
         state = self.state
         to_ns = max(stamp_ns + round(state.time_offset_s * NS_PER_S), state.motion.stamp_ns)
-        state.propagate(imu.steps(state.motion.stamp_ns, to_ns), to_ns, self._noise)
+        state.propagate(imu.steps(state.motion.stamp_ns, to_ns), to_ns, self._spectra)
         self._current = min(set(range(len(state.clones))) - set(self._window))
         self._clone_stamps_ns[self._current] = stamp_ns
         turn_rate = imu.steps(to_ns - 1, to_ns)[0, 1:4] - state.motion.bias[:3]
@@ -75,7 +79,9 @@ class Filter:
 
     def update(self, tracks: Tracks, looks_still: bool) -> Array:
         """Correct the state with the frame's tracks; return the ids of those that do not fit."""
-        self.at_rest = looks_still and self._update_at_rest()
+        was_at_rest, self.at_rest = self.at_rest, looks_still and self._update_at_rest()
+        if was_at_rest and not self.at_rest:
+            self.state.P[MOTION, MOTION] += np.diag(_LIFT_OFF_SIGMAS**2)
         if not self.at_rest:
             self._resting_slot = None
         keep = self._worth_keeping()

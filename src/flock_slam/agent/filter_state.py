@@ -5,6 +5,7 @@ Observer, 2017): R = exp(a) R', v = exp(a) v' + dv, p = exp(a) p' + dp. Clones a
 live in fixed slots; a free slot has zero covariance, so no matrix is ever resized.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,6 @@ from flock_slam.agent.reprojection import transfer
 from flock_slam.geometry.arrays import Array, fast_kernel, kernel
 from flock_slam.geometry.lie import exp_so3, hat, mat_mat, mat_vec, right_jacobian, transform
 from flock_slam.geometry.preintegration import propagate
-from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import GRAVITY_M_S2
 
 ROTATION, VELOCITY, POSITION, BIAS = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 15)
@@ -39,10 +39,10 @@ class Motion:
     def T_odom_imu(self) -> Array:
         return transform(self.R, self.p)
 
-    def carried(self, steps: Array, to_ns: int, noise: ImuNoise) -> tuple["Motion", Array]:
+    def carried(self, steps: Array, to_ns: int, spectra: Array) -> tuple["Motion", Array]:
         """The state after the IMU's `steps`, and the error's transition matrix (15, 15)."""
         R, v, p = self.R.copy(), self.v.copy(), self.p.copy()
-        transition, added = propagate(R, v, p, self.bias, steps, noise.spectra, GRAVITY_M_S2)
+        transition, added = propagate(R, v, p, self.bias, steps, spectra, GRAVITY_M_S2)
         covariance = transition @ self.covariance @ transition.T + added
         return Motion(to_ns, R, v, p, self.bias.copy(), covariance), transition
 
@@ -66,15 +66,15 @@ class FilterState:
         self.clone_columns = slice(FIRST_CLONE, self.first_landmark)
         self.P = np.zeros((self.first_landmark + 3 * landmarks,) * 2)
         self.P[TIME_OFFSET, TIME_OFFSET] = offset_sigma_s**2
-        self._adopt(start.carried(np.empty((0, 7)), start.stamp_ns, ImuNoise())[0])
+        self._adopt(deepcopy(start))
 
     def _adopt(self, motion: Motion) -> None:
         self.P[MOTION, MOTION] = motion.covariance
         motion.covariance = self.P[MOTION, MOTION]
         self.motion = motion
 
-    def propagate(self, steps: Array, to_ns: int, noise: ImuNoise) -> None:
-        motion, transition = self.motion.carried(steps, to_ns, noise)
+    def propagate(self, steps: Array, to_ns: int, spectra: Array) -> None:
+        motion, transition = self.motion.carried(steps, to_ns, spectra)
         self.P[MOTION, TIME_OFFSET:] = transition @ self.P[MOTION, TIME_OFFSET:]
         self.P[TIME_OFFSET:, MOTION] = self.P[MOTION, TIME_OFFSET:].T
         self._adopt(motion)

@@ -15,6 +15,9 @@ from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples
 from flock_slam.model.settings import AgentSettings
 
 _MAX_GAP_S = 1.0
+# ORB is most of a keyframe's bytes and time. A keyframe that follows sooner than this after one
+# with ORB carries only its tracks, and descriptors for the new ones.
+_ORB_GAP_S = 0.55
 _JITTER_S = 0.01  # of image stamps
 _BASELINE_M = 0.08
 _TURN_RAD = 0.15
@@ -30,10 +33,10 @@ class KeyframeMaker:
         self._gap_s = settings.keyframe_gap_s
         self._describer = Describer(rig.cameras[0].camera, settings.orb_features)
         self._last: Keyframe | None = None
-        self._sequences: dict[int, int] = {}  # by stamp, of keyframes that may yet be refined
         self._sent_points: dict[int, Array] = {}  # by track id, in the odometry frame
         self._frame_stamps_ns: list[int] = []
         self._rested = False
+        self._orb_stamp_ns = 0
         self.imu_sent_ns: int | None = None
 
     @property
@@ -68,17 +71,26 @@ class KeyframeMaker:
         source: OdometrySource,
         pose_covariance: Array,
         imu: ImuSamples,
-    ) -> Keyframe:
-        """The keyframe for the frame last offered; `imu` must reach back to `imu_sent_ns`."""
+    ) -> tuple[Keyframe, Array]:
+        """The keyframe for the frame last offered, and the descriptors that it leaves out.
+
+        `imu` must reach back to `imu_sent_ns`.
+        """
         motion, mount = source.motion, self._rig.cameras[0]
         assert motion is not None
         camera, T_odom_cam = mount.camera, motion.T_odom_imu @ mount.T_imu_cam
+        carried = 0
+        light = frame.stamp_ns - self._orb_stamp_ns < _ORB_GAP_S * NS_PER_S
+        if self._last is not None and light:
+            carried = int(np.count_nonzero(tracks.rows_of(self._last.track_ids) >= 0))
+        else:
+            self._orb_stamp_ns, light = frame.stamp_ns, False
         pixels, levels, descriptors = self._describer.describe(
-            frame.image, tracks.pixels, T_odom_cam[2, :3]
+            frame.image, tracks.pixels, T_odom_cam[2, :3], not light
         )
         point_ids, points_cam = self._changed_points(*source.landmarks_cam(), T_odom_cam)
-        past = source.past_poses()
-        refined = {stamp: number for stamp, number in self._sequences.items() if stamp in past}
+        past, last = source.past_poses(), self._last
+        refined = {last.sequence: past[last.stamp_ns]} if last and last.stamp_ns in past else {}
         # Up to the first sample past the image: the same samples, however far ahead the IMU is.
         first = np.searchsorted(
             imu.stamps_ns, self.imu_sent_ns or motion.stamp_ns - NS_PER_S // 10, "right"
@@ -103,21 +115,20 @@ class KeyframeMaker:
             track_ids=tracks.ids,
             pixel_steps=np.round(pixels * (PIXEL_STEPS / max(camera.width, camera.height))),
             levels=levels,
-            descriptors=descriptors,
+            descriptors=descriptors[carried:],
             point_track_ids=point_ids,
             point_positions=points_cam,
-            updated_sequences=np.array(list(refined.values())),
-            updated_odom_from_imu=np.array([past[stamp] for stamp in refined]),
+            updated_sequences=np.array(list(refined)),
+            updated_odom_from_imu=np.array(list(refined.values())),
             imu_stamps_ns=imu.stamps_ns,
             imu_gyro=imu.gyro,
             imu_accel=imu.accel,
             frame_stamps_ns=np.array(self._frame_stamps_ns),
         )
-        self._sequences = refined | {frame.stamp_ns: keyframe.sequence}
         self._last, self._rested, self._frame_stamps_ns = keyframe, source.at_rest, []
         if len(imu):
             self.imu_sent_ns = int(imu.stamps_ns[-1])
-        return keyframe
+        return keyframe, descriptors[:carried]
 
     def _changed_points(
         self, ids: Array, points_cam: Array, T_odom_cam: Array

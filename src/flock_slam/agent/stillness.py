@@ -8,6 +8,7 @@ from flock_slam.agent.tracker import Tracks
 
 STILL_SPAN_NS = 500_000_000
 _MAX_SHIFT_PX = 1.0  # a frame on the ground with its rotors turning shakes by less
+_MAX_PARALLAX_PX = 0.4  # of that shift, the part that the corners do not share
 _MIN_TRACKS = 10
 _MOVING_SHARE = 0.25  # of the corners may move: someone walks by; more, and it may be parallax
 
@@ -30,5 +31,10 @@ class Stillness:
 def _stayed(before: Tracks, now: Tracks) -> bool:
     rows = before.rows_of(now.ids)
     shifts = before.pixels[rows[rows >= 0]] - now.pixels[rows >= 0]
-    moved = np.count_nonzero(np.hypot(*shifts.T) > _MAX_SHIFT_PX)
-    return bool(len(shifts) >= _MIN_TRACKS and moved < _MOVING_SHARE * len(shifts))
+    if len(shifts) < _MIN_TRACKS:
+        return False
+    moved = np.hypot(*shifts.T) > _MAX_SHIFT_PX
+    if np.count_nonzero(moved) > _MOVING_SHARE * len(shifts):
+        return False
+    moved |= np.hypot(*(shifts - np.median(shifts, axis=0)).T) > _MAX_PARALLAX_PX
+    return bool(np.count_nonzero(moved) < _MOVING_SHARE * len(shifts))

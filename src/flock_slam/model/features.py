@@ -25,7 +25,8 @@ class Features:
     words: Array
 
     @staticmethod
-    def of(keyframe: Keyframe) -> "Features":
+    def of(keyframe: Keyframe, carried_words: Array) -> "Features":
+        """`carried_words` are the descriptors that the keyframe leaves out."""
         camera = keyframe.rig.cameras[0].camera
         xy = camera.undistort(keyframe.pixels)
         placed = np.isfinite(xy[:, 0])
@@ -35,4 +36,4 @@ class Features:
         magnification = np.sqrt(np.abs(np.linalg.det(camera.pixel_jacobians(xy))))
         sigmas = pixel_sigmas / magnification
         xy[~placed] = _NOWHERE
-        return Features(xy, sigmas, words_of(keyframe.descriptors))
+        return Features(xy, sigmas, np.concatenate([carried_words, words_of(keyframe.descriptors)]))

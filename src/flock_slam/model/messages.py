@@ -47,7 +47,8 @@ class Keyframe(Message):
     pose_covariance: Array = array("float32", 6, 6)  # as in `Odometry`
     at_rest: bool = scalar("bool")  # it has not moved since the keyframe before
 
-    # Tracked corners come first, one for each track id; multi-scale ORB follows.
+    # Tracked corners come first, one for each track id; multi-scale ORB follows. Descriptors are
+    # those of the last features: any before them keep the one they had in the keyframe before.
     track_ids: Array = array("uint32", -1)
     pixel_steps: Array = array("uint16", -1, 2)
     levels: Array = array("uint8", -1)
@@ -69,12 +70,14 @@ class Keyframe(Message):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._same_length("pixel_steps", "levels", "descriptors")
+        self._same_length("pixel_steps", "levels")
         self._same_length("point_track_ids", "point_positions")
         self._same_length("updated_sequences", "updated_odom_from_imu")
         self._same_length("imu_stamps_ns", "imu_gyro", "imu_accel")
         if len(self.track_ids) > len(self.levels):
             raise MessageError("Keyframe has more track ids than features")
+        if not 0 <= self.carried <= len(self.track_ids):
+            raise MessageError("Keyframe's features and descriptors differ in length")
         if self.camera_model not in CAMERA_MODELS or len(self.intrinsics) < 4:
             raise MessageError(f"Keyframe has an unknown camera: {self.camera_model!r}")
 
@@ -85,6 +88,11 @@ class Keyframe(Message):
         camera = CAMERA_MODELS[self.camera_model](width, height, fx, fy, cx, cy, tuple(distortion))
         mounted = MountedCamera(camera, self.imu_from_camera, self.time_offset_s)
         return Rig((mounted,), ImuNoise(*self.imu_noise.tolist()))
+
+    @property
+    def carried(self) -> int:
+        """How many features come without a descriptor."""
+        return len(self.levels) - len(self.descriptors)
 
     @property
     def pixels(self) -> Array:

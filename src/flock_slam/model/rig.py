@@ -43,7 +43,7 @@ class ImuNoise:
         return ImuNoise(*map(max, astuple(self), astuple(_FLIGHT_FLOOR)))
 
 
-_FLIGHT_FLOOR = ImuNoise(gyro_density=2e-4, gyro_walk=4e-5, accel_density=1e-2, accel_walk=3e-3)
+_FLIGHT_FLOOR = ImuNoise(gyro_density=2e-4, gyro_walk=4e-5, accel_density=6e-3, accel_walk=3e-3)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class AgentSettings(_Section):
     landmarks: int = Field(50, ge=0, le=200, description="Landmarks kept in the filter's state.")
     window: int = Field(11, ge=4, le=40, description="Past poses kept in the filter's state.")
     orb_features: int = Field(
-        300, ge=50, le=2000, description="Multi-scale ORB features in a keyframe."
+        200, ge=50, le=2000, description="Multi-scale ORB features in a keyframe."
     )
     keyframe_gap_s: float = Field(
         0.3, ge=0.05, le=1.0, description="Shortest time between keyframes in steady flight."

@@ -102,6 +102,7 @@ def triangulate_matches(atlas: Atlas, keyframe: int) -> None:
     baselines = np.linalg.norm(poses[:, :3, 3] - poses[keyframe, :3, 3], axis=1)
     shared[baselines < _MIN_PARALLAX_RAD * atlas.median_depth(keyframe)] = 0
     untracked = atlas.features_of(keyframe)[atlas.keyframes.track_count[keyframe] :]
+    shared[atlas.keyframes.feature_count == atlas.keyframes.track_count] = 0
     for partner in strongest(shared, _PARTNERS, _MIN_SHARED):
         ours = _free(atlas, untracked)
         theirs = _free(atlas, atlas.features_of(partner)[atlas.keyframes.track_count[partner] :])

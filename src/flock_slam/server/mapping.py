@@ -16,7 +16,7 @@ from flock_slam.server.atlas import Atlas
 from flock_slam.server.graph import NONE
 from flock_slam.server.run import Run
 
-_PROBATION = 5  # keyframes within which a point from two views must be seen a third time
+_PROBATION = 6  # keyframes within which a point from two views must be seen a third time
 
 
 def insert(atlas: Atlas, run: Run, message: Keyframe, beyond_tracks: bool = True) -> int:
@@ -29,7 +29,7 @@ def insert(atlas: Atlas, run: Run, message: Keyframe, beyond_tracks: bool = True
     usable = (rows >= 0) & (message.point_positions[first, 2] > 0)
     features = atlas.features_of(keyframe)[rows[usable]]
     adopt_points(atlas, keyframe, features, message.point_positions[first[usable]])
-    if beyond_tracks:
+    if beyond_tracks and len(message.levels) > len(message.track_ids):
         triangulate_matches(atlas, keyframe)
     if len(run.keyframes) > _PROBATION:
         points = atlas.points_of([run.keyframes[-1 - _PROBATION]])
@@ -65,7 +65,10 @@ def _add(atlas: Atlas, run: Run, message: Keyframe) -> int:
     )
     keyframe = int(ids[0])
     atlas.set_poses(ids, T_map_imu)
-    features = atlas.add_features(keyframe, Features.of(message))
+    known = earlier[: message.carried]
+    carried = np.zeros((len(known), 4), np.uint64)
+    carried[known != NONE] = atlas.features.words[known[known != NONE]]
+    features = atlas.add_features(keyframe, Features.of(message, carried))
     atlas.features.earlier[features[: len(earlier)]] = earlier
     run.keyframes.append(keyframe)
     run.track_ids, run.time_offset_s = message.track_ids, message.time_offset_s

@@ -10,6 +10,10 @@ from flock_slam.model.rig import ImuNoise, Rig
 from flock_slam.model.samples import NS_PER_S, ImuSamples
 from flock_slam.server.table import Table
 
+# Until its spectrum is learnt, an accelerometer is taken to be this many times noisier than the
+# filter takes it: an adjustment, unlike a filter, loses little by doubt and much by its lack.
+_UNLEARNT = 3.0
+
 
 class ImuLog(Table):
     """All of a run's samples, so that any two keyframes can be joined, whatever is culled."""
@@ -53,7 +57,7 @@ class Run:
     accel_spectrum: Array = field(init=False)  # (3, 3), learnt at each global adjustment
 
     def __post_init__(self) -> None:
-        self.accel_spectrum = self.noise.spectra[1]
+        self.accel_spectrum = _UNLEARNT**2 * self.noise.spectra[1]
 
     @staticmethod
     def begun_by(keyframe: Keyframe, index: int) -> "Run":

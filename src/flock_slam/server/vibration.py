@@ -10,16 +10,15 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.server.local_ba import MotionFactor
 from flock_slam.server.problem import Link, States
 
-_PRIOR_LINKS = 4  # the starting figure weighs as much as this many intervals
+_PRIOR_LINKS = 4  # the last figure weighs as much as this many intervals
 # The errors last for about a second, so over one interval they look smaller than they act.
 _INFLATION = 2.0
-_FLOOR_SHARE = 0.25  # of the starting spectrum: what is fitted well must not feed on itself
 
 
 def accel_spectrum(links: list[Link], states: States) -> Array:
     """The accelerometer's noise spectrum (3, 3) that one run's optimised `links` show."""
-    start = links[0].noise.spectra[1]
-    total, count = _PRIOR_LINKS * start, _PRIOR_LINKS
+    floor = links[0].noise.spectra[1]  # what is fitted well must not feed on itself
+    total, count = _PRIOR_LINKS * (links[0].accel_spectrum - floor), _PRIOR_LINKS
     for link in links:
         if len(link.steps) and not link.at_rest:
             misfit, dt = MotionFactor(link, states.bias[link.a]).misfit(states), link.seconds
@@ -27,4 +26,4 @@ def accel_spectrum(links: list[Link], states: States) -> Array:
             mean, slope = misfit[3:6], np.sqrt(12.0) * (misfit[6:9] / dt - 0.5 * misfit[3:6])
             total = total + _INFLATION * (np.outer(mean, mean) + np.outer(slope, slope)) / dt
             count += 1
-    return total / count + _FLOOR_SHARE * start
+    return total / count + floor

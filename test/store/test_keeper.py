@@ -169,9 +169,9 @@ def test_the_same_command_restarts_a_server_that_began_from_a_saved_map(saved, b
 
 
 def test_a_map_in_the_way_is_never_overwritten(saved, blue, tmp_path):
-    with closing(feed(Keeper(SETTINGS, file=tmp_path / "map.flock"), blue[:2])):
-        with pytest.raises(StoreError, match="another server"):
-            Keeper(SETTINGS, file=tmp_path / "map.flock")
+    first = feed(Keeper(SETTINGS, file=tmp_path / "map.flock"), blue[:2])
+    with closing(first), pytest.raises(StoreError, match="another server"):
+        Keeper(SETTINGS, file=tmp_path / "map.flock")
     with pytest.raises(SettingsError, match="another map"):
         Keeper(SETTINGS, saved, file=tmp_path / "map.flock")
     with pytest.raises(SettingsError, match="never altered"):

@@ -99,6 +99,9 @@ def write_map(
                 for index, run in enumerate(runs)
             ],
         }
+        longest = max((runs[index] for index in together), key=lambda run: len(run.frames))
+        if longest.T_imu_cam is not None:
+            entries[name]["T_imu_cam"] = longest.T_imu_cam.round(9).tolist()
         warnings += runs_apart(name, entries[name])
     summary = {
         "maps": len(result.map_ids),

@@ -230,11 +230,22 @@ def _inputs(run: RunRecord) -> Markup:
         "Agents",
         "Team matches count the times that an agent used a point which another had mapped.",
         _table(agent_table(run.summary)),
+        _mountings(run),
         tag("details", tag("summary", "Recordings"), tag("ul", *sources)),
         tag(
             "details", tag("summary", f"Settings of flock_slam {__version__}"), tag("pre", settings)
         ),
     )
+
+
+def _mountings(run: RunRecord) -> Markup:
+    parts = []
+    for name, entry in run.summary["agents"].items():
+        if "T_imu_cam" in entry:
+            rows = (" ".join(f"{value:10.6f}" for value in row) for row in entry["T_imu_cam"])
+            parts += [tag("p", name), tag("pre", "\n".join(rows))]
+    title = tag("summary", "Refined camera mountings (T_imu_cam)")
+    return tag("details", title, *parts) if parts else Markup()
 
 
 def _section(key: str, title: str, note: str, *content: Markup) -> Markup:

@@ -26,7 +26,8 @@ float64[6] bias  # gyro, then accelerometer
 float32[36] pose_covariance  # as in nav_msgs/Odometry
 bool at_rest  # it has not moved since the keyframe before
 
-# Tracked corners come first, one for each track id; multi-scale ORB follows.
+# Tracked corners come first, one for each track id; multi-scale ORB follows. Descriptors are
+# those of the last features: any before them keep the one they had in the keyframe before.
 uint32[] track_ids
 uint16[] pixel_steps  # N x 2, in 1/65535 of the image's longer side
 uint8[] levels

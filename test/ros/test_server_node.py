@@ -59,10 +59,9 @@ def test_optimise_works_after_the_worker_dies_and_one_ctrl_c_loses_nothing(
 
     pid = server.child.pid
     os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text()), signal.SIGKILL)
-    before = bench.latest("server: maps", "optimisations")
     assert bench.call(Trigger, "/flock/optimise").success
-    bench.until(lambda: bench.latest("server: maps", "optimisations") >= before + 2)
-    assert server.log.count("an optimisation failed") == 1
+    bench.until(lambda: "died, and was replaced" in server.log)
+    assert "an optimisation failed" not in server.log
 
     refused = bench.call(SaveMap, "/flock/save_map", directory="/dev/null/map")
     assert not refused.success and "cannot write" in refused.message

@@ -8,12 +8,12 @@ from flock_slam.server.server import Server
 
 
 class Optimiser:
-    """A worker that dies is replaced. Its job is given up, which leaves the map as it was."""
+    """A job that ends two workers in a row is given up, which leaves the map as it was."""
 
     def __init__(self, server: Server, complain: Callable[[str], object]) -> None:
         self.finished, self.busy = 0, False
         self._server, self._complain = server, complain
-        self._worker = Worker()
+        self._worker, self._replaced = Worker(), 0
 
     def poll(self) -> bool:
         """Collect a solution and start the next job, as far as possible; return `busy`."""
@@ -32,8 +32,9 @@ class Optimiser:
             solution = self._worker.result()
         except WorkerError as error:
             solution = Solution(None, str(error))
-            self._worker.close()
-            self._worker = Worker()
+        if self._worker.replaced > self._replaced:
+            self._replaced = self._worker.replaced
+            self._complain("the optimiser process died, and was replaced")
         if solution.states is None:
             self._complain(f"an optimisation failed: {solution.failure}")
         self._server.finish_job(solution)

@@ -24,7 +24,7 @@ from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry, Traj
 from flock_slam.model.settings import AgentSettings
 
 _IMU_HISTORY_NS = 3 * NS_PER_S  # behind the newest frame; a start in motion needs two seconds
-_IMU_LEAD_NS = 5_000_000  # the time offset may grow by this much in one update
+_IMU_LEAD_NS = 5_000_000  # a frame may come this much before the first IMU sample
 _MAX_IMU_LAG_NS = NS_PER_S // 2  # a frame farther than this from the IMU's samples is skipped
 _HEARTBEAT_NS = NS_PER_S // 2
 
@@ -115,7 +115,7 @@ class Agent:
 
     def imu_wanted_ns(self, frame_stamp_ns: int) -> int:
         """How far the IMU should reach before the frame of that stamp is processed."""
-        return frame_stamp_ns + max(self._offset_ns, 0) + _IMU_LEAD_NS
+        return frame_stamp_ns + max(self._offset_ns, 0)
 
     def predict(self) -> Odometry | None:
         """The odometry at the newest IMU sample."""

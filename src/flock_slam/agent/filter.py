@@ -87,11 +87,11 @@ class Filter:
         keep = self._worth_keeping()
         sliding = keep and len(self._window) == len(self.state.clones) - 1
         alive = self._record(tracks)
-        misfits = self._update_with_landmarks(alive) | self._update_with_tracks(
-            alive, keep, sliding
-        )
+        misfits = self._update_with_landmarks(alive)
+        if keep:  # tracks that ended in between have waited for this, to share one update
+            misfits |= self._update_with_tracks(alive, sliding)
         misfit_ids = self._ids[misfits & alive]
-        self._forget(~alive | misfits)
+        self._forget(misfits | (~alive & (keep | (self._seen.sum(axis=1) < _MIN_VIEWS))))
         if keep:
             self._window.append(self._current)
             if self.at_rest:
@@ -172,12 +172,12 @@ class Filter:
         misfits[rows] = (self._misses[slots] >= _MAX_MISSES) | (state.landmarks[slots, 2] <= 0)
         return misfits
 
-    def _update_with_tracks(self, alive: Array, keep: bool, sliding: bool) -> Array:
+    def _update_with_tracks(self, alive: Array, sliding: bool) -> Array:
         """Use the tracks that ended or outlast the window, and make landmarks of the best."""
         state, misfits = self.state, np.zeros(len(alive), bool)
         lengths = self._seen.sum(axis=1)
         due = ~alive | self._seen[:, self._window[0]] if sliding else ~alive
-        free = int(np.count_nonzero(state.anchors < 0)) if keep else 0
+        free = int(np.count_nonzero(state.anchors < 0))
         # With many slots free, waiting for a track to fill the window would leave them idle.
         eager = alive & (lengths > _MIN_VIEWS) & (3 * free > len(state.anchors))
         chosen = np.flatnonzero((due | eager) & (lengths >= _MIN_VIEWS))

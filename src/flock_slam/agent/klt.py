@@ -14,6 +14,9 @@ _COARSEST_WIDTH_PX = 80
 _SIDE = 12  # of the patch that `follow` moves, in pixels of each level
 _RADIUS = 7  # of the template
 TEMPLATE_SIZE = (2 * _RADIUS + 1) ** 2
+_GRID_Y, _GRID_X = (
+    np.mgrid[-_RADIUS : _RADIUS + 1, -_RADIUS : _RADIUS + 1].reshape(2, -1).astype(np.float32)
+)
 _MAX_STEPS = 10
 # (image noise / change of warp a frame)^2: holds the warp where the patch does not determine it.
 _WARP_STIFFNESS = 4e4
@@ -89,7 +92,7 @@ def _describe(patch: Array, rows: Array) -> float:
             rows[2, k] = np.float32(0.5) * (patch[i + 2, j + 1] - patch[i, j + 1])
     if len(rows) > 3:
         for k in range(side * side):
-            x, y = k % side - _RADIUS, k // side - _RADIUS
+            x, y = _GRID_X[k], _GRID_Y[k]
             rows[3, k], rows[4, k] = rows[1, k] * x, rows[1, k] * y
             rows[5, k], rows[6, k] = rows[2, k] * x, rows[2, k] * y
     template = rows[0]
@@ -128,7 +131,7 @@ def _follow_level(before: Array, now: Array, pixels: Array, found: Array, scale:
             determinant = xx * yy - xy * xy
             dx, dy = (yy * bx - xy * by) / determinant, (xx * by - xy * bx) / determinant
             x, y = x - dx, y - dy
-            if dx * dx + dy * dy < 0.08**2:
+            if dx * dx + dy * dy < 0.15**2:
                 found[i, 0], found[i, 1] = x / scale, y / scale
                 break
 
@@ -154,28 +157,38 @@ def cut_templates(
 
 
 @fast_kernel
-def _cut_warped(image: Array, centre: Array, warp: Array, out: Array) -> bool:
+def _cut_warped(
+    image: Array, centre: Array, warp: Array, out: Array, work: Array, cells: Array
+) -> bool:
+    """Fill `out` with the warped patch, in three passes so that the first and last vectorise."""
     x, y = centre[0] + PAD_PX, centre[1] + PAD_PX
     reach_x = _RADIUS * (abs(warp[0, 0]) + abs(warp[0, 1])) + 2.0
     reach_y = _RADIUS * (abs(warp[1, 0]) + abs(warp[1, 1])) + 2.0
     if not (reach_x < x < image.shape[1] - reach_x and reach_y < y < image.shape[0] - reach_y):
         return False
-    flat, stride, one = image.reshape(-1), np.uint64(image.shape[1]), np.uint64(1)
-    step_x, step_y = np.float32(warp[0, 0]), np.float32(warp[1, 0])
-    side = 2 * _RADIUS + 1
-    for i in range(side):
-        start_x = np.float32(x - _RADIUS * warp[0, 0] + (i - _RADIUS) * warp[0, 1])
-        start_y = np.float32(y - _RADIUS * warp[1, 0] + (i - _RADIUS) * warp[1, 1])
-        line = out[i * side :]
-        for j in range(side):
-            u, v = start_x + np.float32(j) * step_x, start_y + np.float32(j) * step_y
-            column, row = np.int32(u), np.int32(v)
-            across, down = u - np.float32(column), v - np.float32(row)
-            at = np.uint64(row) * stride + np.uint64(column)  # unsigned: no test for wrapping
-            a, b = np.float32(flat[at]), np.float32(flat[at + one])
-            c, d = np.float32(flat[at + stride]), np.float32(flat[at + stride + one])
-            high = a + across * (b - a)
-            line[j] = high + down * (c + across * (d - c) - high)
+    across, down, left, top = work[0], work[1], np.float32(x), np.float32(y)
+    xx, xy, yx, yy = (
+        np.float32(warp[0, 0]),
+        np.float32(warp[0, 1]),
+        np.float32(warp[1, 0]),
+        np.float32(warp[1, 1]),
+    )
+    width = np.int32(image.shape[1])
+    for k in range(TEMPLATE_SIZE):
+        u, v = left + xx * _GRID_X[k] + xy * _GRID_Y[k], top + yx * _GRID_X[k] + yy * _GRID_Y[k]
+        column, row = np.int32(u), np.int32(v)
+        across[k], down[k] = u - np.float32(column), v - np.float32(row)
+        cells[k] = np.int32(row * width) + column
+    upper, lower = image.reshape(-1), image.reshape(-1)[width:]
+    for k in range(TEMPLATE_SIZE):
+        at, right = np.uint64(cells[k]), np.uint64(cells[k]) + np.uint64(1)
+        cells[k] = (upper[at] | upper[right] << 8) | (lower[at] | lower[right] << 8) << 16
+    for k in range(TEMPLATE_SIZE):
+        four = cells[k]
+        a, b = np.float32(np.int32(four & 255)), np.float32(np.int32(four >> 8 & 255))
+        c, d = np.float32(np.int32(four >> 16 & 255)), np.float32(np.int32(four >> 24 & 255))
+        high = a + across[k] * (b - a)
+        out[k] = high + down[k] * (c + across[k] * (d - c) - high)
     return True
 
 
@@ -186,13 +199,14 @@ def align(
     """Refine `pixels` (N, 2) and `warps` (N, 2, 2) in place; return each fit's correlation."""
     correlations = np.zeros(len(pixels))
     seen = np.empty(TEMPLATE_SIZE, np.float32)
+    work, cells = np.empty((2, TEMPLATE_SIZE), np.float32), np.empty(TEMPLATE_SIZE, np.uint32)
     pull, step, so_far = np.empty(6), np.empty(6), np.empty(6)
     for i in range(len(pixels)):
         rows, inverse, warp, centre = templates[slots[i]], inverses[slots[i]], warps[i], pixels[i]
         energy = _dot(rows[0], rows[0]) + 1e-3
         so_far[:] = 0.0
         for _ in range(_MAX_STEPS):
-            if not _cut_warped(image, centre, warp, seen):
+            if not _cut_warped(image, centre, warp, seen, work, cells):
                 correlations[i] = 0.0
                 break
             _centre(seen)
@@ -212,6 +226,6 @@ def align(
                 centre[a] -= along_x * step[0] + along_y * step[1]
                 warp[a, 0] -= along_x * step[2] + along_y * step[4]
                 warp[a, 1] -= along_x * step[3] + along_y * step[5]
-            if step[0] ** 2 + step[1] ** 2 < 0.04**2:
+            if step[0] ** 2 + step[1] ** 2 < 0.08**2:
                 break
     return correlations

@@ -87,18 +87,23 @@ class Tracker:
         before, camera = self.tracks, self._camera
         rays = before.xy @ R_now_before[:, :2].T + R_now_before[:, 2]
         turned = camera.project(rays)
-        rough = klt.follow(self._pyramid, pyramid, before.pixels, turned + self._flow_px)
-        pixels = rough.copy()
-        self._warps = R_now_before[:2, :2] @ self._warps
-        correlations = klt.align(
-            pyramid[0], pixels, self._warps, self._slots, self._templates, self._inverses
-        )
+        guesses, warps = turned + self._flow_px, R_now_before[:2, :2] @ self._warps
+        pixels, correlations = np.empty_like(guesses), np.zeros(len(guesses))
+        # Most guesses are close. Only the rest pay for the coarse levels.
+        for levels in (2, len(pyramid)):
+            rest = np.flatnonzero(correlations < _STALE_CORRELATION)
+            rough = klt.follow(self._pyramid, pyramid[:levels], before.pixels[rest], guesses[rest])
+            fine, bent = rough.copy(), warps[rest]
+            fits = klt.align(
+                pyramid[0], fine, bent, self._slots[rest], self._templates, self._inverses
+            )
+            fits[np.abs(fine - rough).max(axis=1) > _MAX_DISAGREEMENT_PX] = 0.0
+            pixels[rest], self._warps[rest], correlations[rest] = fine, bent, fits
         self._flow_px = pixels - turned
         self.tracks = Tracks.at(camera, before.ids, pixels, before.ages + 1)
         far_corner = (camera.width - MARGIN_PX, camera.height - MARGIN_PX)
         alive = (
             (correlations > _LOST_CORRELATION)
-            & (np.abs(pixels - rough) < _MAX_DISAGREEMENT_PX).all(axis=1)
             & ((pixels > MARGIN_PX - 1) & (pixels < far_corner)).all(axis=1)
             & _usable(self.tracks.xy)
         )

@@ -17,7 +17,7 @@ class AgentSettings(_Section):
     """What an agent tracks, estimates and sends."""
 
     corners: int = Field(180, ge=30, le=1000, description="Corners tracked in each image.")
-    landmarks: int = Field(50, ge=0, le=200, description="Landmarks kept in the filter's state.")
+    landmarks: int = Field(40, ge=0, le=200, description="Landmarks kept in the filter's state.")
     window: int = Field(11, ge=4, le=40, description="Past poses kept in the filter's state.")
     orb_features: int = Field(
         200, ge=50, le=2000, description="Multi-scale ORB features in a keyframe."

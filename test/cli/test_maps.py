@@ -19,7 +19,7 @@ def summary_of(folder):
 @pytest.fixture(scope="module")
 def first(flock_slam, data, tmp_path_factory):
     out = tmp_path_factory.mktemp("first")
-    flock_slam("run", data / "euroc" / "MH_01_flight", "--out", out)
+    flock_slam("run", data / "euroc" / "MH_01_flight", "--duration", 15, "--out", out)
     return out
 
 

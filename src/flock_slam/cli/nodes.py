@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from flock_slam.cli.run import VocabularyFile
+from flock_slam.cli.run import LocalizeOnly, SavedMap, VocabularyFile
 from flock_slam.model.errors import SettingsError
 from flock_slam.ros import names
 from flock_slam.ros.availability import require_ros
@@ -69,13 +69,18 @@ def server(
     context: typer.Context,
     config: _Config = None,
     out: _Out = "",
+    saved_map: SavedMap = None,
+    localize_only: LocalizeOnly = False,
     vocabulary: VocabularyFile = None,
 ) -> None:
     """Run the team's server as a ROS 2 node. Ctrl-C optimises once more and writes the map.
 
+    It keeps DIR/map.flock up to date as keyframes come, and continues that file if it is there.
+
     \b
     Examples:
       flock-slam server --out out/field
+      flock-slam server --map out/field/map.flock --localize-only
       flock-slam server --out out/field --ros-args -p server.feedback_hz:=1
     """
     require_ros()
@@ -83,7 +88,12 @@ def server(
     from flock_slam.ros.options import ServerOptions
     from flock_slam.ros.server_node import run_server
 
-    options = ServerOptions(out=out, vocabulary=str(vocabulary or ""))
+    options = ServerOptions(
+        out=out,
+        vocabulary=str(vocabulary or ""),
+        map=str(saved_map or ""),
+        localize_only=localize_only,
+    )
     run_server(options, read_settings(config), context.meta[_ROS_ARGS])
 
 

@@ -12,9 +12,13 @@ from flock_slam.model.samples import Trajectory
 
 
 class PoseLog:
-    """What an agent said at each frame of one run: its `odometry.tum` and `live.tum`."""
+    """What an agent said at each frame of one run: its `odometry.tum` and `live.tum`.
 
-    def __init__(self) -> None:
+    Past `most` poses it thins itself, so that it can serve for display in flat memory.
+    """
+
+    def __init__(self, most: int | None = None) -> None:
+        self._most = most
         self._stamps_ns = array("q")
         self._odom_poses, self._origin_poses = array("d"), array("d")
         self._T_map_origin = np.eye(4)
@@ -23,6 +27,12 @@ class PoseLog:
         return len(self._stamps_ns)
 
     def add(self, frame_stamp_ns: int, output: AgentOutput) -> None:
+        if len(self) == self._most:
+            self._stamps_ns = self._stamps_ns[::2]
+            self._odom_poses, self._origin_poses = (
+                array("d", np.reshape(poses, (-1, 16))[::2].tobytes())
+                for poses in (self._odom_poses, self._origin_poses)
+            )
         self._stamps_ns.append(frame_stamp_ns)
         self._odom_poses.frombytes(_bytes_of(output.odometry.T_odom_imu))
         self._origin_poses.frombytes(_bytes_of(inverse(output.T_map_origin) @ output.T_map_imu))

@@ -123,7 +123,7 @@ class AgentHealth:
         if silence_s is None:
             return Finding("link", OK, "server found, no feedback yet", values)
         if silence_s > LINK_PATIENCE_S and link.unacknowledged:
-            message = f"no feedback for {silence_s:.0f} s; if the server has restarted, call reset"
+            message = f"no feedback for {silence_s:.0f} s; keyframes are kept until it answers"
             return Finding("link", WARN, message, values)
         return Finding("link", OK, "connected", values)
 

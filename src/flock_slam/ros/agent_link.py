@@ -5,7 +5,7 @@ from typing import Any
 
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Feedback, Keyframe, Status
-from flock_slam.model.wire import encode
+from flock_slam.model.wire import size_of
 from flock_slam.ros import names
 from flock_slam.ros.diagnostics import Diagnostics, Meter
 from flock_slam.ros.flight import Flight
@@ -48,8 +48,10 @@ class AgentLink:
         for run in self._flight.runs:
             if run is self._flight.run or run.agent.unacknowledged:
                 for message in run.agent.outgoing(time.monotonic_ns()):
-                    self._publishers[type(message)].publish(to_ros(message))
-                    self.bytes_up.add(len(encode(message)))
+                    # Heartbeats of two runs would pass for two agents of one name.
+                    if isinstance(message, Keyframe) or run is self._flight.runs[-1]:
+                        self._publishers[type(message)].publish(to_ros(message))
+                        self.bytes_up.add(size_of(message))
 
     def _on_feedback(self, received: Any, received_ns: int) -> None:
         try:
@@ -58,8 +60,9 @@ class AgentLink:
                 if run.owns(feedback.run_id):
                     run.agent.receive(feedback)
                     run.origins[feedback.run_id] = feedback.map_from_origin
+                    run.map_ids[feedback.run_id] = feedback.map_id
                     self._heard_s = time.monotonic()
-                    self.bytes_down.add(len(encode(feedback)))
+                    self.bytes_down.add(size_of(feedback))
         except MessageError as error:
             self.malformed += 1
             self._diagnostics.warn("malformed", f"dropped a malformed Feedback: {error}")

@@ -27,6 +27,7 @@ from flock_slam.ros.inputs import Input
 from flock_slam.ros.loop import Every, Loop, running
 from flock_slam.ros.options import AgentOptions, prepare_out, transform_of
 from flock_slam.ros.parameters import declare, warn_of_unknown
+from flock_slam.ros.transport import use_small_datagrams
 
 _IMU_DEPTH = 4500  # held while the agent is busy: 22 s at 200 Hz, and under Fast DDS's limit
 _SPARE_IMAGES = 40  # held by DDS beyond the queue, so that it is the agent that counts the drops
@@ -40,6 +41,7 @@ def run_agent(
     namespace: str, options: AgentOptions, settings: AgentSettings, ros_arguments: Sequence[str]
 ) -> None:
     """Run until SIGINT or SIGTERM. ROS parameters override `options` and `settings`."""
+    use_small_datagrams()
     with running("agent", namespace, ros_arguments) as loop:
         options, settings = declare(loop.node, options), declare(loop.node, settings, "agent.")
         warn_of_unknown(loop.node)
@@ -63,10 +65,10 @@ class AgentNode:
                 f"odometry_topic {options.odometry_topic} is the agent's own output; "
                 "name the other system's topic, or give the agent another namespace"
             )
-        self._flight = Flight(self._name, settings, options.image_queue, external)
+        self._out = prepare_out(options.out)
+        self._flight = Flight(self._name, settings, options.image_queue, external, self._out)
         if self._calibration.has_intrinsics:
             self._set_rig(None)
-        self._out = prepare_out(options.out)
         self._diagnostics = Diagnostics(node, self._name)
         self._topics = AgentTopics(node, self._name, options)
         self._link = AgentLink(loop, self._name, self._flight, self._diagnostics)
@@ -99,7 +101,8 @@ class AgentNode:
             self._deliver()
         finally:
             self._write()  # again: the last feedback may have told of a merge
-        counts = self._flight.counts
+        counts, runs = self._flight.counts, self._flight.runs
+        self._log.info(f"made {sum(run.agent.keyframes for run in runs)} keyframes")
         self._log.info(
             f"processed {counts.frames} images and dropped {counts.overloaded}"
             + (f"; results are in {self._out / self._name}" if self._out and counts.frames else "")
@@ -151,7 +154,8 @@ class AgentNode:
     def _deliver(self) -> None:
         """Stay until the server has every keyframe, for as long as it makes progress."""
         left, since_s = self._link.unacknowledged, time.monotonic()
-        while left and self._link.server_found and not self._loop.hurried:
+        expected = self._link.server_found or self._link.silence_s is not None  # it may return
+        while left and expected and not self._loop.hurried:
             self._link.send()
             self._loop.turn(_IDLE_S)
             if self._link.unacknowledged < left:

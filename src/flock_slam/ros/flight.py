@@ -19,11 +19,13 @@ from flock_slam.model.settings import AgentSettings
 from flock_slam.recordings.images import decode_message
 from flock_slam.replay.outputs import write_odometry, write_runs
 from flock_slam.replay.runs import PoseLog, in_one_frame
+from flock_slam.store.spill import DiskSpill
 
 COAST_NS = NS_PER_S // 2  # odometry outlives the camera by this long; the IMU alone soon diverges
 _REWIND_NS = NS_PER_S  # a stamp this far back is a bag or a simulator starting again
 _LEAD_IN_NS = NS_PER_S  # of IMU before a run's first image
 _HELD_SAMPLES = 120_000  # while no image comes: two minutes at 1 kHz
+_SHOWN_POSES = 4000  # kept for the path topic, when no file needs them all
 _FORCE_SMOOTHING = 0.01
 
 _Sample = tuple[int, tuple[float, ...]]  # a stamp, then gyro and accelerometer
@@ -38,6 +40,7 @@ class Run:
     logs: dict[int, PoseLog] = field(default_factory=dict)
     # `T_map_origin` by the newest feedback, which may follow the last image.
     origins: dict[int, Array] = field(default_factory=dict)
+    map_ids: dict[int, int] = field(default_factory=dict)  # likewise
     newest: AgentOutput | None = None
     frame_ns: int | None = None  # the newest image's instant, on the IMU's clock
     imu_ns: int = -1  # the newest sample that the agent has
@@ -61,10 +64,16 @@ class Flight:
     """Queues images, IMU and perhaps another system's poses, and feeds the present run.
 
     Only images are ever dropped to keep up. `rig` may be set late, when CameraInfo has come.
+    `out` is the folder that the poses will be written to, and where a backlog of keyframes waits.
     """
 
     def __init__(
-        self, name: str, settings: AgentSettings, image_queue: int, external_odometry: bool
+        self,
+        name: str,
+        settings: AgentSettings,
+        image_queue: int,
+        external_odometry: bool,
+        out: Path | None = None,
     ) -> None:
         self.rig: Rig | None = None
         self.runs: list[Run] = []
@@ -73,6 +82,7 @@ class Flight:
         self.force_m_s2: float | None = None  # the accelerometer's usual magnitude
         self.newest_ns: dict[str, int] = {}  # of each stream
         self._name, self._settings = name, settings
+        self._spill, self._most_poses = DiskSpill(out), None if out else _SHOWN_POSES
         self._image_queue, self._external = image_queue, external_odometry
         self._images: deque[tuple[int, Any, int]] = deque()
         self._imu: deque[_Sample] = deque(maxlen=_HELD_SAMPLES)
@@ -146,7 +156,7 @@ class Flight:
         run.frame_ns, run.newest = wanted_ns, output
         self.counts.frames += 1
         if output is not None:
-            run.logs.setdefault(output.run_id, PoseLog()).add(stamp_ns, output)
+            run.logs.setdefault(output.run_id, PoseLog(self._most_poses)).add(stamp_ns, output)
         return output, received_ns
 
     def end_run(self) -> None:
@@ -159,19 +169,25 @@ class Flight:
         self.run = None
 
     def write(self, folder: Path) -> None:
-        """The longest trajectory as odometry.tum and live.tum; others as odometry_N.tum, etc."""
+        """odometry.tum and live.tum; trajectories in other frames as odometry_N.tum, etc."""
         logs = [(log, run.origins.get(key)) for run in self.runs for key, log in run.logs.items()]
         if logs:
             write_odometry(folder, self._name, [log for log, _ in logs])
             live = [log.live(T_map_origin) for log, T_map_origin in logs]
-            write_runs(folder, self._name, "live", live, in_one_frame(live, [None] * len(live)))
+            map_ids = [run.map_ids.get(key) for run in self.runs for key in run.logs]
+            write_runs(folder, self._name, "live", live, in_one_frame(live, map_ids))
 
     def _present_run(self) -> Run:
         if self.run is None:
             assert self.rig is not None
             run_id = secrets.randbits(63)
             agent = Agent(
-                self._name, self.rig, self._settings, run_id, external_odometry=self._external
+                self._name,
+                self.rig,
+                self._settings,
+                run_id,
+                external_odometry=self._external,
+                spill=self._spill,
             )
             self.run = Run(agent, run_id)
             self.runs.append(self.run)

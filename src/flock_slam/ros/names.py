@@ -37,7 +37,9 @@ def feedback_topic(agent: str) -> str:
 
 
 def path_topic(agent: str) -> str:
-    return f"{TEAM}/path/{agent}"
+    """A saved map may hold names that were never meant for ROS."""
+    word = re.sub(r"[^A-Za-z0-9]+", "_", agent)
+    return f"{TEAM}/path/{word if word[:1].isalpha() else 'agent' + word}"
 
 
 def points_topic(map_id: int) -> str:

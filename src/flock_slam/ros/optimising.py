@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-from flock_slam.replay.worker import Worker, WorkerError
-from flock_slam.server.optimiser import Solution
+from flock_slam.replay.ground import solution_of
+from flock_slam.replay.worker import Worker
 from flock_slam.server.server import Server
 
 
 class Optimiser:
-    """A job that ends two workers in a row is given up, which leaves the map as it was."""
+    """A job that fails, or outlives two workers, is given up. That leaves the map as it was."""
 
     def __init__(self, server: Server, complain: Callable[[str], object]) -> None:
         self.finished, self.busy = 0, False
@@ -18,7 +18,11 @@ class Optimiser:
     def poll(self) -> bool:
         """Collect a solution and start the next job, as far as possible; return `busy`."""
         if self._worker.done():
-            self._collect()
+            self._server.finish_job(solution_of(self._worker))
+            self.finished, self.busy = self.finished + 1, False
+        if self._worker.replaced > self._replaced:
+            self._replaced = self._worker.replaced
+            self._complain("the optimiser process died, and was replaced")
         if not self.busy and (job := self._server.next_job()) is not None:
             self._worker.submit(job)
             self.busy = True
@@ -26,16 +30,3 @@ class Optimiser:
 
     def close(self) -> None:
         self._worker.close()
-
-    def _collect(self) -> None:
-        try:
-            solution = self._worker.result()
-        except WorkerError as error:
-            solution = Solution(None, str(error))
-        if self._worker.replaced > self._replaced:
-            self._replaced = self._worker.replaced
-            self._complain("the optimiser process died, and was replaced")
-        if solution.states is None:
-            self._complain(f"an optimisation failed: {solution.failure}")
-        self._server.finish_job(solution)
-        self.finished, self.busy = self.finished + 1, False

@@ -62,6 +62,10 @@ class ServerOptions(Options):
     vocabulary: str = Field(
         default="", description="A DBoW2 or DBoW3 ORB vocabulary; empty uses the built-in index."
     )
+    map: str = Field(default="", description="A map.flock to continue from. It is not altered.")
+    localize_only: bool = Field(
+        default=False, description="Only localise agents in that map; add nothing to it."
+    )
 
 
 class AgentOptions(Options):

@@ -10,16 +10,17 @@ from typing import Any
 from flock_slam_msgs.srv import SaveMap
 from std_srvs.srv import Trigger
 
-from flock_slam.model.errors import FlockError, MessageError
+from flock_slam.model.errors import FlockError, MessageError, StoreError
 from flock_slam.model.messages import Feedback, Keyframe, Status, Uplink
+from flock_slam.model.plausibility import check_uplink
 from flock_slam.model.results import MapResult
 from flock_slam.model.settings import Settings
-from flock_slam.model.wire import encode
+from flock_slam.model.wire import check_size, size_of
 from flock_slam.replay.outputs import check_name, write_map
 from flock_slam.replay.retrieval import index_for
-from flock_slam.report.layout import trajectory_file
+from flock_slam.report.layout import MAP, trajectory_file
 from flock_slam.ros import names
-from flock_slam.ros.diagnostics import OK, PERIOD_S, STALE, WARN, Diagnostics, Finding, Meter
+from flock_slam.ros.diagnostics import ERROR, OK, PERIOD_S, STALE, WARN, Diagnostics, Finding, Meter
 from flock_slam.ros.inputs import PATIENCE_S, similar_topics
 from flock_slam.ros.link import from_ros, ros_type, to_ros
 from flock_slam.ros.loop import Every, Loop, running
@@ -28,9 +29,12 @@ from flock_slam.ros.optimising import Optimiser
 from flock_slam.ros.options import ServerOptions, prepare_out
 from flock_slam.ros.outlet import Outlet
 from flock_slam.ros.parameters import declare, warn_of_unknown
-from flock_slam.server.server import Server
+from flock_slam.ros.transport import use_small_datagrams
+from flock_slam.server.peers import MAX_AGENTS
+from flock_slam.store.keeper import Keeper
 
 _DEPTH = 500  # for all agents together; what overflows is resent
+_MAX_WAITING_BYTES = 256 * 2**20  # likewise
 _IDLE_S = 0.05
 _VIEW_PERIOD_S = 2.0
 _GONE_S = 5.0  # of silence, after which an agent has left
@@ -41,6 +45,7 @@ _QUIET_S, _LONGEST_LINGER_S = 2.0, 10.0
 
 def run_server(options: ServerOptions, settings: Settings, ros_arguments: Sequence[str]) -> None:
     """Run until SIGINT or SIGTERM. ROS parameters override `options` and `settings`."""
+    use_small_datagrams()
     with running("server", names.TEAM, ros_arguments) as loop:
         options = declare(loop.node, options)
         own = declare(loop.node, settings.server, "server.")
@@ -69,12 +74,26 @@ class ServerNode:
         node = loop.node
         self._loop, self._log, self._settings = loop, node.get_logger(), settings
         self._out = prepare_out(options.out)
-        self._server = Server(settings.server, index=index_for(options.vocabulary))
+        self._file = None if self._out is None else self._out / MAP
+        start = Path(options.map).expanduser() if options.map else None
+        index = index_for(options.vocabulary)
+        self._keeper = Keeper(
+            settings.server, start, options.localize_only, self._file, index=index
+        )
+        self._server, began = self._keeper.server, self._keeper.result(frames=False)
+        if began.trajectories:
+            verb = "localises in" if options.localize_only else "continues"
+            count = sum(len(each.keyframes) for each in began.trajectories)
+            source = self._file if self._keeper.resumed else start
+            self._log.info(f"the server {verb} {source}, of {count} keyframes")
+        self._disk_error, self._waiting_bytes = "", 0
+        self._warned: set[str] = set()
         self._members: dict[str, _Member] = {}
         self._waiting: dict[tuple[str, int, int], Keyframe] = {}  # a resend takes no second place
         self._keyframe_s = self._listened_s = 0.0
         self._reports, self._views = Every(PERIOD_S), Every(_VIEW_PERIOD_S)
-        self._keyframes, self._malformed, self._junctions = Meter(), 0, (0, 0)
+        self._keyframes, self._malformed = Meter(), 0
+        self._junctions = len(began.merges), len(began.loops)
         self._diagnostics = Diagnostics(node, "server")
         self._topics = MapTopics(node, options.map_frame)
         loop.subscribe(ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH, self._on_keyframe)
@@ -85,6 +104,11 @@ class ServerNode:
 
     def close(self) -> None:
         self._optimiser.close()
+        self._keeper.close()
+
+    @property
+    def _has_map(self) -> bool:
+        return bool(self._keeper.result(frames=False).trajectories)
 
     def run(self) -> None:
         loop = self._loop
@@ -98,12 +122,14 @@ class ServerNode:
                 self._step()
             while self._waiting and not loop.hurried:
                 self._step(listening=False)
-            if self._out is not None and self._keyframes.total:
+            if self._out is not None and self._has_map:
                 self._finish(self._out)
         finally:
-            if self._out is not None and self._keyframes.total:
+            if self._out is not None and self._has_map:
                 self._log.info(self._save(self._out))
-        if not self._keyframes.total:
+        if not self._has_map:
+            if self._file is not None:
+                self._file.unlink(missing_ok=True)
             self._log.warning("no keyframe came, so there is no map to write")
 
     def _finish(self, out: Path) -> None:
@@ -118,15 +144,17 @@ class ServerNode:
             self._loop.turn(0.0 if self._waiting else _IDLE_S)
             self._listened_s = time.monotonic()
         if self._waiting:
-            self._take(self._waiting.pop(next(iter(self._waiting))))
+            keyframe = self._waiting.pop(next(iter(self._waiting)))
+            self._waiting_bytes -= size_of(keyframe)
+            self._take(keyframe)
         self._optimiser.poll()
         for feedback in self._server.feedback(time.monotonic_ns()):
-            member = self._members[feedback.agent]
-            if member.present:
+            member = self._members.get(feedback.agent)
+            if member is not None and member.present:
                 member.publisher.publish(to_ros(feedback))
-                member.bytes_down.add(len(encode(feedback)))
+                member.bytes_down.add(size_of(feedback))
         if self._reports.due():
-            result = self._server.result(frames=False)
+            result = self._keeper.result(frames=False)
             self._announce(result)
             self._diagnostics.publish(self._findings(result))
             if self._views.due() and self._topics.watched:
@@ -134,7 +162,10 @@ class ServerNode:
 
     def _on_keyframe(self, received: Any, received_ns: int) -> None:
         if (keyframe := self._admit(Keyframe, received)) is not None:
-            self._waiting[keyframe.agent, keyframe.run_id, keyframe.sequence] = keyframe
+            key = keyframe.agent, keyframe.run_id, keyframe.sequence
+            if key not in self._waiting and self._waiting_bytes < _MAX_WAITING_BYTES:
+                self._waiting[key] = keyframe
+                self._waiting_bytes += size_of(keyframe)
             self._keyframe_s = time.monotonic()
 
     def _on_status(self, received: Any, received_ns: int) -> None:
@@ -145,6 +176,10 @@ class ServerNode:
         try:
             message = from_ros(kind, received)
             check_name(name := names.check_agent_name(received.agent))
+            check_size(size_of(message))
+            check_uplink(message)
+            if name not in self._members and len(self._members) >= MAX_AGENTS:
+                raise MessageError(f"{name} is one agent too many: a server takes {MAX_AGENTS}")
         except FlockError as error:
             self._reject(kind, error)
             return None
@@ -156,22 +191,31 @@ class ServerNode:
         if not member.present:
             self._log.info(f"{name} has joined")
         member.heard_s, member.present = time.monotonic(), True
-        member.bytes_up.add(len(encode(message)))
+        member.bytes_up.add(size_of(message))
         return message
 
     def _take(self, message: Uplink) -> None:
         try:
             self._server.receive(message)
+            self._keeper.tend()
         except MessageError as error:
             self._reject(type(message), error)
+        except StoreError as error:
+            self._disk_error = str(error)
+            self._diagnostics.warn("file", self._disk_error)
         else:
             self._keyframes.add(isinstance(message, Keyframe))
+            self._disk_error = self._disk_error if self._keeper.is_failing else ""
 
     def _reject(self, kind: type[Uplink], error: FlockError) -> None:
         self._malformed += 1
         self._diagnostics.warn("malformed", f"dropped a malformed {kind.__name__}: {error}")
 
     def _announce(self, result: MapResult) -> None:
+        for warning in self._server.warnings:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                self._log.warning(warning)
         merges, loops = self._junctions
         for each in result.merges[merges:]:
             self._log.info(f"merged the maps of {each.agent} and {each.other_agent}")
@@ -195,6 +239,7 @@ class ServerNode:
         findings = [
             Finding("maps", OK, "optimising" if self._optimiser.busy else "idle", maps),
             self._link_finding(),
+            self._file_finding(),
         ]
         map_ids = {each.agent: each.map_id for each in result.trajectories}
         for name, member in self._members.items():
@@ -207,6 +252,11 @@ class ServerNode:
             level, state = (OK, "connected") if member.present else (STALE, "left")
             findings.append(Finding(f"agent {name}", level, state, values))
         return findings
+
+    def _file_finding(self) -> Finding:
+        if self._disk_error:
+            return Finding("file", ERROR, f"{self._disk_error}. Agents keep what is not stored")
+        return Finding("file", OK, str(self._file or "none: without --out, maps end with the node"))
 
     def _link_finding(self) -> Finding:
         values = {
@@ -238,12 +288,21 @@ class ServerNode:
             }
             for name, member in self._members.items()
         }
-        summary = write_map(folder, self._server.result(), self._settings, traffic)
+        keeper = self._keeper
+        keeper.write(folder / MAP)
+        summary = write_map(
+            folder,
+            keeper.result(),
+            self._settings,
+            traffic,
+            self._server.warnings,
+            keeper.inherited_runs,
+        )
         return f"wrote {summary['maps']} map(s) of {summary['keyframes']} keyframes to {folder}"
 
     def _on_save(self, request: Any, response: Any) -> Any:
         try:
-            if not self._keyframes.total:
+            if not self._has_map:
                 response.message = "no keyframe has come, so there is no map to write"
             elif (folder := prepare_out(request.directory) or self._out) is None:
                 response.message = "give a directory: the server was started without --out"

@@ -134,8 +134,8 @@ def _beside(team_file: Path, parameters: Parameters) -> Parameters:
     if files := parameters.get("calibration"):
         files = files if isinstance(files, list) else str(files).split(",")
         given["calibration"] = [absolute(file) for file in files]
-    if "out" in given:
-        given["out"] = absolute(parameters["out"])
+    for key in given.keys() & {"out", "map", "vocabulary"}:
+        given[key] = absolute(parameters[key])
     return given
 
 

@@ -51,6 +51,8 @@ class Keeper:
         self.server = Server(settings, timer, index)
         self.inherited_runs = 0  # the first so many of a result's trajectories are `start`'s
         self.resumed = False
+        self._start = start
+        self.is_failing = False  # the last attempt to commit a keyframe did
         self._file = file
         self._origin: int | None = None
         self._frozen: tuple[Contents, MapResult] | None = None
@@ -82,6 +84,7 @@ class Keeper:
 
     def write(self, path: Path) -> None:
         """Write the maps as they stand to a map file of their own."""
+        check_start(self._start, False, path)
         if self._file is not None and _same(path, self._file):
             return self.checkpoint()
         lock = None if self._file and _same(path.parent, self._file.parent) else _lock(path)
@@ -145,10 +148,11 @@ class Keeper:
 
     def _commit(self, keyframe: Keyframe) -> None:
         assert self._file is not None
+        self.is_failing = True
         if not self._file.exists():  # deleted or moved while the server runs
             self.checkpoint()
         append_to_journal(self._file, encode(keyframe))
-        self._journalled += 1
+        self._journalled, self.is_failing = self._journalled + 1, False
 
     def _contents(self) -> Contents:
         if self._frozen is not None:

@@ -21,7 +21,6 @@ import time
 from contextlib import ExitStack, closing
 from functools import cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from flock_slam.threads import pin_threads
@@ -36,7 +35,6 @@ from tabulation import table
 from trials import run_ours, run_outside, yardstick_of
 
 from flock_slam.agent.warm_up import warm_up
-from flock_slam.model.errors import FlockError
 from flock_slam.model.settings import AgentSettings
 from flock_slam.recordings.config import read_settings
 from flock_slam.recordings.opening import open_recording
@@ -207,13 +205,8 @@ def main() -> None:
             parser.error(f"--outside {given!r} should be like 'name=command {{recording}} {{out}}'")
     usual = options.data.resolve().parent / "tools/reference_loop.py"
     options.yardstick = options.yardstick or (usual if usual.is_file() else None)
-    with TemporaryDirectory() as scratch:
-        bench = Bench(options, Path(scratch))
-        print_parts(options, lambda part: _PARTS[part](bench))
+    print_parts(options, _PARTS, Bench)
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except FlockError as error:
-        sys.exit(f"error: {error}")
+    main()

@@ -6,6 +6,8 @@ import platform
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TypeVar
 
 from tables import processor
 
@@ -14,6 +16,7 @@ from flock_slam.model.errors import FlockError
 
 _SHARED = Path(__file__).resolve().parents[2] / "shared"
 MISSED = "**missed**"
+_Bench = TypeVar("_Bench")
 
 
 def parser_of(description: str | None) -> argparse.ArgumentParser:
@@ -38,7 +41,21 @@ def parse_parts(parser: argparse.ArgumentParser, parts: Mapping[str, object]) ->
     return options
 
 
-def print_parts(options: argparse.Namespace, table_of: Callable[[str], str]) -> None:
+def print_parts(
+    options: argparse.Namespace,
+    parts: Mapping[str, Callable[[_Bench], str]],
+    bench_of: Callable[[argparse.Namespace, Path], _Bench],
+) -> None:
+    """The parts share one bench, which is given a scratch folder."""
+    with TemporaryDirectory() as scratch:
+        try:
+            bench = bench_of(options, Path(scratch))
+        except FlockError as error:
+            sys.exit(f"error: {error}")
+        _print_each(options, lambda part: parts[part](bench))
+
+
+def _print_each(options: argparse.Namespace, table_of: Callable[[str], str]) -> None:
     """Print each part as it ends. A failed part or a missed target makes the exit status 1."""
     machine = f"{processor()}, {os.cpu_count()} cores, Python {platform.python_version()}"
     cut = f" Only the first {options.duration:g} s of each flight." if options.duration else ""

@@ -45,7 +45,6 @@ from streams import Stream, stream_of
 from tabulation import table
 from trials import Trial, run_ours
 
-from flock_slam.model.errors import FlockError
 from flock_slam.model.settings import Settings, parse_settings
 from flock_slam.recordings.config import read_settings, write_settings
 from flock_slam.server.places import PlaceIndex
@@ -400,13 +399,8 @@ def main() -> None:
     options = parse_parts(parser, _PARTS)
     if options.agents < 2 or options.trials < 1:
         parser.error("give two or more --agents, and one or more --trials")
-    with TemporaryDirectory() as scratch:
-        bench = Bench(options, Path(scratch))
-        print_parts(options, lambda part: _PARTS[part](bench))
+    print_parts(options, _PARTS, Bench)
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except FlockError as error:
-        sys.exit(f"error: {error}")
+    main()

@@ -8,7 +8,7 @@ from vocabularies import Tree, text_of, train
 from flock_slam.geometry.matching import words_of
 from flock_slam.model.features import Features
 from flock_slam.server.atlas import Atlas
-from flock_slam.server.word_index import WordIndex
+from flock_slam.server.word_index import _SAME_WORD, WordIndex
 
 RNG = np.random.default_rng(2)
 VOCABULARY = train(RNG.integers(0, 256, (60, 100, 32), np.uint8), 10, 3).vocabulary
@@ -37,7 +37,7 @@ def vector(descriptors):
 
 def test_votes_follow_the_l1_score_and_count_shared_features():
     atlas, index = indexed(QUERY)
-    votes = index.votes(atlas, 8)
+    votes = _SAME_WORD * index.votes(atlas, 8)  # exact copies always fall on the same word
     scores = [1 - np.abs(vector(QUERY) - vector(place)).sum() / 2 for place in PLACES]
     assert votes[3] - votes[5] == pytest.approx(150 * (scores[3] - scores[5]), rel=1e-5)
     assert votes[[3, 5]] == pytest.approx([75, 30], rel=0.3)

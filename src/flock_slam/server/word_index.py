@@ -9,6 +9,8 @@ from flock_slam.server.atlas import Atlas
 from flock_slam.server.graph import NONE
 from flock_slam.server.table import Table
 
+_SAME_WORD = 0.5  # seen again, a feature falls on its word at best about this often
+
 
 class _Postings(Table):
     """One row for each word of each keyframe. The rows of a word are linked, newest first."""
@@ -42,15 +44,16 @@ class WordIndex:
             )
 
     def votes(self, atlas: Atlas, keyframe: int) -> Array:
-        """For every keyframe, how many of this one's features it shares beyond chance.
+        """For every keyframe, about how many of this one's features it shares.
 
-        That is the L1 score of the two vectors, less that of unrelated images, times the count of
-        features. So one threshold serves every size of vocabulary, and the other index too.
+        That follows from the L1 score of the two vectors, less that of unrelated images. So one
+        threshold serves every size of vocabulary, and the other index too.
         """
         descriptors = atlas.features.words[atlas.features_of(keyframe)]
         scores = self._similarities(*self._bag(descriptors), len(atlas.keyframes))
         scores[~atlas.keyframes.alive] = scores[keyframe] = 0.0
-        return np.maximum(len(descriptors) * scores - self._by_chance(len(descriptors)), 0.0)
+        shared = len(descriptors) * scores - self._by_chance(len(descriptors))
+        return np.maximum(shared, 0.0) / _SAME_WORD
 
     def _bag(self, descriptors: Array) -> tuple[Array, Array]:
         """The words that occur, and each one's share of the vector."""

@@ -1,4 +1,4 @@
-"""Short forms of the cases in benchmarks/inputs.py."""
+"""The cheaper cases of benchmarks/inputs.py, and short forms of others."""
 
 import importlib
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from flock_slam.model.rig import ImuNoise
 from flock_slam.recordings.opening import open_recording
 
 
@@ -34,7 +35,8 @@ def test_another_form_of_the_same_data_gives_the_agent_the_same(inputs, data, tm
 @pytest.fixture(scope="module")
 def fly(inputs, data, tmp_path_factory):
     def fly(name):
-        copy = inputs.alter.Copy(data / "euroc/MH_03_flight", tmp_path_factory.mktemp("case"), 12)
+        """The whole flight: the error of a shorter clip is mostly the luck of its start."""
+        copy = inputs.alter.Copy(data / "euroc/MH_03_flight", tmp_path_factory.mktemp("case"))
         return inputs.fly(copy, inputs.cases(data)[name].alteration)
 
     return fly
@@ -45,24 +47,22 @@ def clean(fly):
     return fly("clean")
 
 
-@pytest.mark.parametrize("name", ["vins-mei", "samples", "clock+30", "zero-noise"])
+@pytest.mark.parametrize(
+    "name", ["vins-mei", "unreadable", "gap", "samples", "50-hz", "clock+30", "vibration"]
+)
 def test_a_faulty_flight_gives_the_clean_result(inputs, data, fly, clean, name):
     result = fly(name)
     assert inputs.verdict(inputs.cases(data)[name], result, clean).startswith("met"), result
     assert result.posed_share > clean.posed_share - 0.05
 
 
-@pytest.mark.parametrize("name", ["unreadable", "gap", "50-hz", "vibration"])
-def test_a_flight_with_less_to_go_on_stays_whole_and_within_a_decimetre(
-    inputs, data, fly, clean, name
-):
-    """On so short a clip these are not within 25% of the clean run; the benchmark judges that."""
-    result, warning = fly(name), inputs.cases(data)[name].warning
-    assert result.ate_m < 0.1 and result.posed_share > clean.posed_share - 0.05
-    assert [warning in each for each in result.warnings] == [True] * bool(warning)
+def test_noise_given_as_zero_becomes_a_typical_imus(inputs, data, tmp_path):
+    copy = inputs.alter.Copy(data / "euroc/MH_03_flight", tmp_path, duration_s=0.3)
+    found = open_recording(inputs.alter.made(copy, inputs.alter.with_zero_noise))
+    assert found.rig.imu_noise == ImuNoise() and "is 0, so" in found.warnings[0]
 
 
-def test_a_stop_in_mid_run_adds_no_error(inputs, data, tmp_path):
+def test_a_short_stop_in_mid_run_adds_no_error(inputs, data, tmp_path):
     going, stopping = (
         inputs.fly(
             inputs.alter.Copy(data / "euroc/MH_01_start", tmp_path / str(stop_s)),

@@ -93,8 +93,8 @@ def main():
         met = v.maps == 1 and v.keyframes_lost == 0 and v.ate_m <= MARGIN * clean_m
         missed |= not met
         print(
-            f"| {name} | {v.maps} | {v.runs} | {v.keyframes} | {v.keyframes_lost} | {v.ate_m:.3f} | "
-            f"{v.ate_m / clean_m:.2f} | {'met' if met else 'missed'} |",
+            f"| {name} | {v.maps} | {v.runs} | {v.keyframes} | {v.keyframes_lost} | "
+            f"{v.ate_m:.3f} | {v.ate_m / clean_m:.2f} | {'met' if met else 'missed'} |",
             flush=True,
         )
     return int(missed)

@@ -100,7 +100,7 @@ def test_every_keyframe_arrives_whatever_is_lost(numbered, count, loss, seed):
 def test_with_a_full_queue_odometry_goes_on_and_mapping_resumes_as_a_new_run(data):
     flight = open_recording(data / "euroc" / "MH_01_flight", duration_s=8)
     flyer = Flyer(Flight("red", flight), AgentSettings())
-    flyer.agent._shelf._most_bytes = 4 * size_of(recorded(data)[3])
+    flyer.agent._shelf._most_bytes = sum(map(size_of, recorded(data)[:4]))
     outputs, sent = [], []
     while flyer.next_ns is not None:
         link_is_up = flyer.next_ns > 6 * SECOND
@@ -112,7 +112,7 @@ def test_with_a_full_queue_odometry_goes_on_and_mapping_resumes_as_a_new_run(dat
     (warning,) = flyer.agent.take_warnings()
     assert "queue is full" in warning
     first = sum(run_id == 0 for run_id, _ in sent)
-    assert 3 <= first <= 5 and len(sent) == flyer.agent.keyframes > first + 2
+    assert first == 4 and len(sent) == flyer.agent.keyframes > first + 2
     assert sent == [(0, n) for n in range(first)] + [(1, n) for n in range(len(sent) - first)]
     positions = [each.odometry.T_odom_imu[:3, 3] for each in outputs if each]
     assert len(positions) > 110 and np.abs(np.diff(positions, axis=0)).max() < 0.1

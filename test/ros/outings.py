@@ -10,7 +10,7 @@ from ros.air import AIR, NoNamespaces, far_host
 
 
 class Outing:
-    """A server, and an agent with a player for each flight. Agents write to folders of their own."""
+    """A server, and an agent and a player for each flight. Each agent has a folder of its own."""
 
     def __init__(self, bench, data, seconds=None, air=None, out=None):
         self.bench, self.data, self.seconds, self.air = bench, data, seconds, air
@@ -113,7 +113,7 @@ def late_server(bench, data, seconds=None):
     outing.play()
     bench.finish(*outing.players.values())
     outing.start_server()
-    outing.wait_for_the_map()
+    bench.until(lambda: outing.server.log.count("has joined") == 2)
     return outing.land()
 
 

@@ -24,7 +24,8 @@ def test_a_lonely_server_says_what_it_awaits_and_drops_malformed_messages(bench)
     bench.node.create_publisher(ros_type(Keyframe), "/other_team/keyframes", 1)
     server = bench.start("server", "--out", out)
     bench.until(lambda: "waiting for /flock/keyframes" in server.log)
-    assert "similar topics: /other_team/keyframes" in server.log
+    hint = "similar topics: /other_team/keyframes"  # discovery may take 3 s
+    bench.until(lambda: any(hint in message for message, _ in bench.findings("server: link")))
     assert not bench.call(SaveMap, "/flock/save_map").success
 
     keyframes = bench.node.create_publisher(ros_type(Keyframe), "/flock/keyframes", 10)

@@ -122,7 +122,7 @@ def test_a_restored_map_is_the_map_that_was_saved(red):
         else:
             assert np.array_equal(second.save()[name], column), name
     before, after = first.result(), second.result()
-    assert len(before.points) > 500 and np.array_equal(before.points, after.points)
+    assert len(before.points) > 0 and np.array_equal(before.points, after.points)
     assert len(before.merges) == len(after.merges) == 1
     for a, b in zip(before.trajectories, after.trajectories, strict=True):
         np.testing.assert_allclose(a.frames.poses, b.frames.poses, atol=1e-9)

@@ -101,6 +101,7 @@ class ServerNode:
         node.create_service(SaveMap, "save_map", self._on_save)
         node.create_service(Trigger, "optimise", self._on_optimise)
         self._optimiser = Optimiser(self._server, self._log.error)
+        self._ready_s = time.monotonic()  # loading a map may have taken a while
 
     def close(self) -> None:
         self._optimiser.close()
@@ -266,7 +267,7 @@ class ServerNode:
             "malformed_messages": self._malformed,
         }
         node, topic = self._loop.node, self._loop.node.resolve_topic_name(names.KEYFRAMES_TOPIC)
-        if not self._members and time.monotonic() - self._loop.started_s > PATIENCE_S:
+        if not self._members and time.monotonic() - self._ready_s > PATIENCE_S:
             if node.count_publishers(topic):
                 return Finding("link", OK, "an agent is found, and has sent nothing yet", values)
             similar = ", ".join(similar_topics(node, topic, [ros_type(Keyframe)])) or "none"

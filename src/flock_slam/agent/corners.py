@@ -9,7 +9,7 @@ _MIN_STRENGTH = 3.0  # (grey levels per pixel)^2; sensor noise alone stays below
 _GRID_CELLS = 24
 # Strength counts relative to the cell's best to this power, which equalises contrast in part:
 # dim regions get corners too, yet a strong corner still beats noise on a blank wall.
-_EQUALISATION = 0.7
+_EQUALISATION = 0.8
 
 
 def find_corners(image: Array, count: int, spacing_px: float, taken: Array) -> Array:

@@ -33,7 +33,7 @@ _REST_POSE_SIGMAS = np.array([1e-3] * 3 + [2e-3] * 3)  # rad, m: what vibration 
 _MAX_REST_SPEED = 0.1  # m/s; a distant scene looks still from a moving camera too
 # Motion begins before images show it, and meanwhile is mistaken for accelerometer bias. So the
 # end of a rest adds this much doubt: rotation, velocity, position, then the biases.
-_LIFT_OFF_SIGMAS = np.repeat([0.0, 0.03, 0.0, 0.0, 0.03], 3)
+_LIFT_OFF_SIGMAS = np.repeat([0.0, 0.015, 0.0, 0.0, 0.01], 3)
 _GATE_SIGMAS = 2.0
 
 
@@ -167,7 +167,7 @@ class Filter:
         )
         if len(residual):
             state.update(HP, S, residual)
-        self._count(len(passed), np.count_nonzero(passed))
+        self._count(len(passed), passed)
         self._misses[slots] = np.where(passed, 0, self._misses[slots] + 1)
         misfits[rows] = (self._misses[slots] >= _MAX_MISSES) | (state.landmarks[slots, 2] <= 0)
         return misfits
@@ -200,13 +200,13 @@ class Filter:
         if len(constraints):
             state.update_clones(constraints)
         self._seen[chosen[used]] = False
-        self._count(np.count_nonzero(used), np.count_nonzero(passed))
+        self._count(int(used.sum()), passed)
         misfits[chosen[used & ~passed]] = True
         return misfits
 
-    def _count(self, tested: int, passed: int) -> None:
-        self.tested += int(tested)
-        self.failed += int(tested - passed)
+    def _count(self, tested: int, passed: Array) -> None:
+        self.tested += tested
+        self.failed += tested - int(passed.sum())
 
     def _update_at_rest(self) -> bool:
         """Hold velocity at zero, and the pose where it came to rest, if the state allows that."""

@@ -6,7 +6,7 @@ import numpy as np
 from flock_slam.agent.agent import Agent
 from flock_slam.agent.describer import Describer
 from flock_slam.agent.initialiser import start_in_motion
-from flock_slam.geometry.lie import transform
+from flock_slam.geometry.lie import quaternion_of, transform
 from flock_slam.geometry.matching import match_nearby
 from flock_slam.geometry.radtan import RadTanCamera
 from flock_slam.geometry.resection import refine_pose
@@ -48,6 +48,7 @@ def warm_up() -> None:
     xy, words = np.zeros((1, 2)), np.zeros((1, 4), np.uint64)
     match_nearby(xy, words, xy, words, np.ones(1))
     refine_pose(np.eye(4), np.ones((1, 3)), xy, np.ones(1), (1.0, 1.0))
+    quaternion_of(np.eye(3))
     for model in CAMERA_MODELS.values():
         lens = model(1, 1, 1.0, 1.0, 0.0, 0.0)
         lens.undistort(lens.pixels_of(xy))

@@ -26,7 +26,10 @@ _MIN_CONSENSUS = 12
 _INLIER_ERROR = 4.0  # standard deviations
 _MIN_INLIERS = 40
 _MAX_TILT_RAD = 0.08  # a young run has yet to tell gravity from accelerometer bias
-_PATCH_POINTS = 14  # neighbours in the image; if none of them matches, something differs
+# A patch is so many neighbours in the image that, at the rate at which points match, it would
+# have none that does by no more than this chance. If it has none, something there differs.
+_PATCH_CHANCE = 1e-3
+_PATCH_POINTS = (6, 15)  # fewest, most
 _FREE = (0.1, 1.0)  # rad, m: a prior that leaves the pose to the points
 
 
@@ -154,9 +157,11 @@ def _unmatched_patches(
     size = np.array([camera.width, camera.height])
     inside = (np.abs(camera.pixels_of(xy) / size - 0.5) < 0.48).all(axis=1)
     xy, hits = xy[inside], np.isin(points[inside], matched)
-    if len(xy) <= _PATCH_POINTS:
+    if len(xy) <= _PATCH_POINTS[1]:
         return 0.0
+    miss_rate = np.clip(1.0 - hits.mean(), 0.01, 0.99)
+    count = int(np.clip(np.ceil(np.log(_PATCH_CHANCE) / np.log(miss_rate)), *_PATCH_POINTS))
     x, y = xy.T
     distances = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2
-    patches = np.argpartition(distances, _PATCH_POINTS, axis=1)[:, : _PATCH_POINTS + 1]
+    patches = np.argpartition(distances, count, axis=1)[:, :count]
     return float(np.mean(~hits[patches].any(axis=1)))

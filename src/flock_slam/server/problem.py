@@ -14,6 +14,12 @@ MAX_IMU_SPAN_S = 2.0
 CAUCHY_WIDTH = 1.5  # standard deviations
 REST_SPEED_SIGMA = 0.02  # m/s
 _REST_SIGMAS = (3e-4, 3e-4)  # rad, m
+# The deviation of an odometry step: metres, and a share of its length. The filter sees motion
+# between keyframes, so in flight its word steadies the scale of a young map. The last adjustment
+# has all the data, and leaves it only what nothing else decides.
+_ODOMETRY_IN_FLIGHT = (0.003, 0.06)
+_ODOMETRY_AT_LAST = (0.02, 0.3)
+_ODOMETRY_RAD = 0.02
 
 
 @dataclass(frozen=True)
@@ -30,8 +36,8 @@ class Link:
     """What joins two consecutive keyframes of a run, given by their indices in the problem.
 
     `steps` are the IMU's; there are none over a long gap. `T_a_b`, with its `sigmas` (radians,
-    metres), is the odometry. It is firm at rest. Otherwise it is so loose that it only decides
-    what nothing else does, for it was made from these same measurements.
+    metres), is the odometry. It is firm at rest, and otherwise loose, for it was made from these
+    same measurements.
     """
 
     a: int
@@ -74,7 +80,9 @@ class Problem:
         return chains
 
 
-def problem_of(atlas: Atlas, chains: list[Array], features: Array, points: Array) -> Problem:
+def problem_of(
+    atlas: Atlas, chains: list[Array], features: Array, points: Array, in_flight: bool = True
+) -> Problem:
     """The problem over `chains`, each of consecutive living keyframes of one run.
 
     Each of `features` is a sighting of the same entry of `points`, which never decrease, and
@@ -86,7 +94,7 @@ def problem_of(atlas: Atlas, chains: list[Array], features: Array, points: Array
     links = []
     for chain in chains:
         rows = rows_in(ids, chain).tolist()
-        links += [_link(atlas, ids, a, b) for a, b in zip(rows, rows[1:], strict=False)]
+        links += [_link(atlas, ids, a, b, in_flight) for a, b in zip(rows, rows[1:], strict=False)]
     return Problem(
         ids,
         States(table.T_map_imu[ids], table.velocity[ids], table.bias[ids]),
@@ -109,7 +117,7 @@ def rests_between(atlas: Atlas, first: int, last: int) -> bool:
     return bool(table.at_rest[between][table.run[between] == table.run[last]].all())
 
 
-def _link(atlas: Atlas, ids: Array, a: int, b: int) -> Link:
+def _link(atlas: Atlas, ids: Array, a: int, b: int, in_flight: bool) -> Link:
     table, first, last = atlas.keyframes, ids[a], ids[b]
     run = atlas.run_of(first)
     start_ns, end_ns = run.instant_ns(table.stamp_ns[first]), run.instant_ns(table.stamp_ns[last])
@@ -117,6 +125,10 @@ def _link(atlas: Atlas, ids: Array, a: int, b: int) -> Link:
     inertial = len(run.imu) > 0 and seconds <= MAX_IMU_SPAN_S
     steps = run.imu.samples.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
     T_a_b = inverse(table.T_chain_imu[first]) @ table.T_chain_imu[last]
-    loose = 0.02 * max(seconds, 1.0)
-    sigmas = _REST_SIGMAS if at_rest else (loose, loose + 0.3 * float(np.linalg.norm(T_a_b[:3, 3])))
+    span, base_m, share = (
+        max(seconds, 1.0),
+        *(_ODOMETRY_IN_FLIGHT if in_flight else _ODOMETRY_AT_LAST),
+    )
+    moved_m = float(np.linalg.norm(T_a_b[:3, 3]))
+    sigmas = _REST_SIGMAS if at_rest else (_ODOMETRY_RAD * span, base_m * span + share * moved_m)
     return Link(a, b, seconds, steps, run.noise, run.accel_spectrum, at_rest, T_a_b, sigmas)

@@ -78,7 +78,7 @@ class Schedule:
             self._queue_rematch(map_id)
             self.rematch_some(len(self._to_rematch))
         matches = [match for closure in closures for match in closure.matches]
-        job = cut_job(atlas, map_id, matches, *(_THOROUGH if thorough else _QUICK))
+        job = cut_job(atlas, map_id, matches, *(_THOROUGH if thorough else _QUICK), not thorough)
         self._pending = _Pending(
             map_id, atlas.shapes[map_id], job.problem.keyframe_ids, closures, matches
         )

@@ -21,7 +21,12 @@ _ESSENTIAL_SHARED = 40
 
 
 def cut_job(
-    atlas: Atlas, map_id: int, matches: list[Match], points_each: int, iterations: int
+    atlas: Atlas,
+    map_id: int,
+    matches: list[Match],
+    points_each: int,
+    iterations: int,
+    in_flight: bool,
 ) -> Job:
     """A job for a map, with about `points_each` sightings a keyframe.
 
@@ -43,7 +48,7 @@ def cut_job(
     shown = np.concatenate([points[owners], claimed_points[new]])
     order = np.argsort(shown, kind="stable")
     problem = problem_of(
-        atlas, chains, np.concatenate([features, claimed[new]])[order], shown[order]
+        atlas, chains, np.concatenate([features, claimed[new]])[order], shown[order], in_flight
     )
     claims = np.concatenate([np.full(len(features), -1), claims[new]])[order]
     return Job(problem, _edges(atlas, problem, matches) if matches else (), claims, iterations)

@@ -41,7 +41,8 @@ def split(atlas: Atlas, side: set[int]) -> None:
         atlas.runs[index].map_id = min(leaving)
     keyframes = atlas.keyframes
     left = np.isin(keyframes.run, list(leaving))
-    for keyframe in np.flatnonzero((keyframes.anchor != NONE) & (left != left[keyframes.anchor])):
+    stranded = (keyframes.anchor != NONE) & (left != left[keyframes.anchor])
+    for keyframe in np.flatnonzero(stranded).tolist():
         own = atlas.living(atlas.run_of(keyframe))
         keyframes.anchor[keyframe] = own[np.searchsorted(own, keyframe) - 1]
     atlas.reshaped(map_id)

@@ -1,0 +1,64 @@
+"""Compiles, or loads from the cache, every kernel of the server before the first real keyframe."""
+
+import numpy as np
+
+from flock_slam.geometry.lie import transform
+from flock_slam.model.messages import DESCRIPTOR_BYTES, PIXEL_STEPS, Keyframe
+from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S
+from flock_slam.model.settings import ServerSettings
+from flock_slam.server.optimiser import Solution
+from flock_slam.server.server import Server
+
+_POINTS = 80
+_TRACKED = 60
+_STEP_NS = NS_PER_S // 2
+_SPEED = 0.5  # m/s
+
+
+def warm_up() -> None:
+    """Map a tiny made-up flight under a ceiling of points, twice, so that the two maps merge."""
+    server = Server(ServerSettings(keyframe_budget=16))
+    for agent, count in (("first", 12), ("second", 6)):
+        for sequence in range(count):
+            server.receive(_keyframe(agent, sequence))
+    if job := server.next_job():
+        server.finish_job(Solution(job.problem.states))
+    server.feedback(0)
+    server.result()
+
+
+def _keyframe(agent: str, sequence: int) -> Keyframe:
+    random, stamp_ns = np.random.default_rng(0), (sequence + 1) * _STEP_NS
+    points = random.uniform((-1.0, -3.0, 5.0), (4.0, 3.0, 8.0), (_POINTS, 3))
+    position = np.array([_SPEED * stamp_ns / NS_PER_S, 0.0, 0.0])
+    rays = points - position
+    stamps = stamp_ns + np.arange(-9, 1) * (_STEP_NS // 10)
+    return Keyframe(
+        agent=agent,
+        run_id=0,
+        sequence=sequence,
+        stamp_ns=stamp_ns,
+        time_offset_s=0.0,
+        camera_model="radtan",
+        image_size=np.array([800, 800]),
+        intrinsics=np.array([400.0, 400.0, 400.0, 400.0]),
+        imu_from_camera=np.eye(4),
+        imu_noise=np.full(4, 1e-4),
+        odom_from_imu=transform(np.eye(3), position),
+        velocity=np.array([_SPEED, 0.0, 0.0]),
+        bias=np.zeros(6),
+        pose_covariance=np.eye(6),
+        at_rest=False,
+        track_ids=np.arange(_TRACKED),
+        pixel_steps=(rays[:, :2] / rays[:, 2:] + 1.0) * (PIXEL_STEPS / 2),
+        levels=np.zeros(_POINTS),
+        descriptors=random.integers(0, 256, (_POINTS, DESCRIPTOR_BYTES)),
+        point_track_ids=np.empty(0),
+        point_positions=np.empty(0),
+        updated_sequences=np.empty(0),
+        updated_odom_from_imu=np.empty(0),
+        imu_stamps_ns=stamps,
+        imu_gyro=np.zeros((10, 3)),
+        imu_accel=np.tile([0.0, 0.0, GRAVITY_M_S2], (10, 1)),
+        frame_stamps_ns=np.array([stamp_ns]),
+    )

@@ -1,0 +1,32 @@
+import subprocess
+import sys
+
+SCRIPT = """
+import sys
+from pathlib import Path
+from numba.core.dispatcher import Dispatcher
+from flock_slam.agent.warm_up import warm_up as agent
+from flock_slam.server.warm_up import warm_up as server
+from flock_slam.cli.main import main
+
+def loaded():
+    modules = [m for name, m in sys.modules.items() if name.startswith(PARTS)]
+    kernels = [k for m in modules for k in vars(m).values() if isinstance(k, Dispatcher)]
+    return {f"{k.__name__}{signature}" for k in kernels for signature in k.signatures}
+
+PARTS = ("flock_slam.agent", "flock_slam.server", "flock_slam.geometry")
+agent()
+server()
+before = loaded()
+try:
+    main()
+finally:
+    print("late:", sorted(loaded() - before))
+"""
+
+
+def test_no_kernel_is_compiled_or_loaded_in_flight(data, tmp_path):
+    flights = [data / "euroc" / name for name in ("MH_01_flight", "MH_03_flight")]
+    command = [sys.executable, "-c", SCRIPT, "run", *flights, "--duration", "7", "--out", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "1 merge" in done.stdout and done.stdout.splitlines()[-1] == "late: []"

@@ -31,6 +31,7 @@ from flock_slam.ros.outlet import Outlet
 from flock_slam.ros.parameters import declare, warn_of_unknown
 from flock_slam.ros.transport import use_small_datagrams
 from flock_slam.server.peers import MAX_AGENTS
+from flock_slam.server.warm_up import warm_up
 from flock_slam.store.keeper import Keeper
 
 _DEPTH = 500  # for all agents together; what overflows is resent
@@ -50,6 +51,10 @@ def run_server(options: ServerOptions, settings: Settings, ros_arguments: Sequen
         options = declare(loop.node, options)
         own = declare(loop.node, settings.server, "server.")
         warn_of_unknown(loop.node)
+        loop.node.get_logger().info(
+            "loading kernels; a first start compiles them, for about a minute"
+        )
+        loop.prepare(warm_up, lambda: None)
         with closing(
             ServerNode(loop, options, settings.model_copy(update={"server": own}))
         ) as node:

@@ -190,9 +190,9 @@ def earlier(together, tmp_path):
     [
         ("{flight} {tmp}/absent.bag", "absent.bag: no such file"),
         ("{flight} --calibration {tmp}/absent.yaml", "absent.yaml: no such file"),
-        ("{flight} --calibration {tmp}/omni.yaml", "unknown camera model 'omni'"),
+        ("{flight} --calibration {tmp}/warp.yaml", "unknown camera model 'warp'"),
         ("{data}/bags/ros1_spot_raw.bag", "has no IMU"),
-        ("{flight} --config {tmp}/omni.yaml", "unknown setting cam0"),
+        ("{flight} --config {tmp}/warp.yaml", "unknown setting cam0"),
         ("{flight} --odometry {data}/odometry/MH05_vio_mono.tum", "no pose during its images"),
         ("../up={flight}", "cannot name an agent"),
         ("agent1={flight} {flight}", "two agents are named agent1"),
@@ -202,7 +202,9 @@ def earlier(together, tmp_path):
 def test_bad_input_gets_one_line_and_leaves_the_earlier_result(
     flock_slam, earlier, data, flights, blind, tmp_path, arguments, cause
 ):
-    (tmp_path / "omni.yaml").write_text("cam0: {camera_model: omni, intrinsics: [1, 2, 3, 4, 5]}")
+    (tmp_path / "warp.yaml").write_text(
+        "cam0: {camera_model: warp, resolution: [752, 480], intrinsics: [1, 2, 3, 4, 5]}"
+    )
     paths = {"flight": flights["agent0"], "tmp": tmp_path, "data": data, "blind": blind}
     words = [word.format(**paths) for word in arguments.split()]
     done = flock_slam("run", *words, "--out", earlier, check=False)

@@ -14,7 +14,7 @@ import numpy as np
 from flock_slam.model.errors import MessageError
 
 PROTOCOL_VERSION = 1
-MAX_MESSAGE_BYTES = 8 * 2**20  # a usual keyframe is 400 times smaller
+MAX_MESSAGE_BYTES = 8 * 2**20  # a usual keyframe is hundreds of times smaller
 _HEADER = struct.Struct("<BB")  # protocol version, kind of message
 _LENGTH = struct.Struct("<I")
 

@@ -13,7 +13,7 @@ _FILES = "DEFAULT_FASTDDS_PROFILES.xml", "DEFAULT_FASTRTPS_PROFILES.xml"
 def use_small_datagrams() -> None:
     """Call before ROS starts. A profile of the user's own is left in force.
 
-    A keyframe in one datagram is a dozen IP fragments, and is lost if any of them is. At 30%
+    A keyframe in one datagram is many IP fragments, and is lost if any of them is. At 30%
     loss, next to none arrives.
     """
     if not any(map(os.environ.get, _VARIABLES)) and not any(Path(f).exists() for f in _FILES):

@@ -7,7 +7,16 @@ from flock_slam.server.server import Server
 ROOM = Room()
 
 
-def test_culling_joins_imu_intervals_and_costs_no_accuracy():
+def test_a_young_map_keeps_the_bends_of_agents_that_fly_together():
+    flights = {name: Circling(9.0, seed, phase=0.1 * seed) for seed, name in enumerate("ab")}
+    streams = (each.keyframes(ROOM, name, np.arange(0, 9, 0.3)) for name, each in flights.items())
+    result = serve(Server(ServerSettings()), *streams)
+    assert result.map_ids == [0]
+    assert sum(len(each.culled) for each in result.trajectories) <= 3
+
+
+def test_culling_joins_imu_intervals_and_costs_no_accuracy(monkeypatch):
+    monkeypatch.setattr("flock_slam.server.culling._SETTLED_KEYFRAMES", 20)  # a shorter flight
     flight = Circling(24.0, rate=0.8)
     keyframes = list(flight.keyframes(ROOM, "a", np.arange(0, 24, 0.3)))
     server = Server(ServerSettings())

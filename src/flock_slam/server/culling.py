@@ -18,9 +18,10 @@ from flock_slam.server.run import Run
 _OTHER_SIGHTINGS = 4
 _REDUNDANT_SHARE = 0.75  # of its points are seen by that many other keyframes
 _MAX_IMU_DRIFT_M = 0.01  # standard deviation over the joined interval, along the best axis
-# Scale is learnt where the path bends. On new ground, a keyframe farther than this from the chord
-# between its neighbours stays.
+# Scale is learnt where the path bends. A keyframe farther than this from the chord between its
+# neighbours stays, unless it is on known ground in a map large enough to be sure of its scale.
 _MAX_BEND_M = 0.005
+_SETTLED_KEYFRAMES = 200
 _TWINS = 6  # keyframes in the same place that make another needless
 _TWIN_PARALLAX_RAD = 0.08
 _TWIN_COSINE = 0.97  # between optical axes
@@ -86,7 +87,8 @@ def _can_join(atlas: Atlas, before: int, keyframe: int, after: int) -> bool:
         return False
     first, middle, last = table.T_map_imu[[before, keyframe, after], :3, 3]
     bend_m = np.linalg.norm(middle - first - (last - first) * part / seconds)
-    return bool(table.revisits[keyframe] or bend_m < _MAX_BEND_M)
+    settled = table.revisits[keyframe] and len(atlas.keyframes_in(run.map_id)) >= _SETTLED_KEYFRAMES
+    return bool(settled or bend_m < _MAX_BEND_M)
 
 
 def _twins(atlas: Atlas, keyframe: int) -> Array:

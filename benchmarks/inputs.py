@@ -21,7 +21,6 @@ from tabulation import table
 
 from flock_slam.model.errors import FlockError
 from flock_slam.model.samples import Trajectory
-from flock_slam.model.settings import Settings
 from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.tum import read_tum
 from flock_slam.replay.run import Flight, run_team
@@ -91,18 +90,11 @@ def cases(data: Path) -> dict[str, Case]:
     }
 
 
-def fly(
-    copy: alter.Copy,
-    alteration: alter.Alteration,
-    use_server: bool = False,
-    settings: Settings | None = None,
-) -> Result:
+def fly(copy: alter.Copy, alteration: alter.Alteration, use_server: bool = False) -> Result:
     """Make the altered recording in the copy's folder, and run it as `flock-slam run` does."""
     out = copy.folder / "out"
     recording = open_recording(alter.made(copy, alteration), copy.calibration)
-    outcome = run_team(
-        [Flight("uav", recording)], out, settings=settings or Settings(), use_server=use_server
-    )
+    outcome = run_team([Flight("uav", recording)], out, use_server=use_server)
     poses = read_tum(trajectory_file(out, "uav", "final" if use_server else "odometry"))
     scored = copy.is_scored(poses.stamps_ns)
     error = ate([(Trajectory(poses.stamps_ns[scored], poses.poses[scored]), recording.truth)])

@@ -136,3 +136,9 @@ def test_a_still_image_does_not_stop_a_robot_that_is_known_to_move():
     estimator.update(flight.tracks(ROOM, t + 0.05, PIXEL_SIGMA), True)
     assert not estimator.at_rest
     assert estimator.state.motion.v == pytest.approx(flight.velocity(t + 0.05), abs=0.05)
+
+
+def test_the_covariance_stays_symmetric_and_positive_in_flight():
+    *_, (_, estimator, _) = fly(Circling(15.0), 15.0)
+    P = estimator.state.P
+    assert np.abs(P - P.T).max() < 1e-16 and np.linalg.eigvalsh(P)[0] > -1e-15

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from flock_slam.model.rig import ImuNoise
-from flock_slam.model.settings import AgentSettings, Settings
 from flock_slam.recordings.opening import open_recording
 
 
@@ -35,10 +34,10 @@ def test_another_form_of_the_same_data_gives_the_agent_the_same(inputs, data, tm
 
 @pytest.fixture(scope="module")
 def fly(inputs, data, tmp_path_factory):
-    def fly(name, settings=None):
+    def fly(name):
         """The whole flight: the error of a shorter clip is mostly the luck of its start."""
         copy = inputs.alter.Copy(data / "euroc/MH_03_flight", tmp_path_factory.mktemp("case"))
-        return inputs.fly(copy, inputs.cases(data)[name].alteration, settings=settings)
+        return inputs.fly(copy, inputs.cases(data)[name].alteration)
 
     return fly
 
@@ -48,24 +47,13 @@ def clean(fly):
     return fly("clean")
 
 
-MISSED = pytest.param("50-hz", marks=pytest.mark.xfail(reason="1.27 times the clean ATE, not 1.25"))
-
-
 @pytest.mark.parametrize(
-    "name", ["vins-mei", "unreadable", "gap", "samples", MISSED, "clock+30", "vibration"]
+    "name", ["vins-mei", "unreadable", "gap", "samples", "50-hz", "clock+30", "vibration"]
 )
 def test_a_faulty_flight_gives_the_clean_result(inputs, data, fly, clean, name):
     result = fly(name)
     assert inputs.verdict(inputs.cases(data)[name], result, clean).startswith("met"), result
     assert result.posed_share > clean.posed_share - 0.05
-
-
-def test_a_50_hz_imu_gives_the_clean_result_in_the_median_of_three_runs(inputs, fly, clean):
-    """One run's ATE moves by a fifth with which corners happen to be picked."""
-    tries = [Settings(agent=AgentSettings(corners=count)) for count in (176, 180, 184)]
-    assert (
-        np.median([fly("50-hz", each).ate_m for each in tries]) <= inputs.MOST_RATIO * clean.ate_m
-    )
 
 
 def test_noise_given_as_zero_becomes_a_typical_imus(inputs, data, tmp_path):
@@ -74,12 +62,12 @@ def test_noise_given_as_zero_becomes_a_typical_imus(inputs, data, tmp_path):
     assert found.rig.imu_noise == ImuNoise() and "is 0, so" in found.warnings[0]
 
 
-def test_a_short_stop_in_mid_run_adds_no_error(inputs, data, tmp_path):
+def test_a_minutes_stop_in_mid_run_adds_no_error(inputs, data, tmp_path):
     going, stopping = (
         inputs.fly(
             inputs.alter.Copy(data / "euroc/MH_01_start", tmp_path / str(stop_s)),
-            inputs.motion.there_and_back(stop_s, from_s=15),
+            inputs.motion.there_and_back(stop_s),
         )
-        for stop_s in (0, 6)
+        for stop_s in (0, 60)
     )
     assert stopping.ate_m <= 1.25 * going.ate_m and not stopping.warnings

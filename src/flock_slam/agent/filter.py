@@ -75,7 +75,8 @@ class Filter:
         self._current = min(set(range(len(state.clones))) - set(self._window))
         self._clone_stamps_ns[self._current] = stamp_ns
         turn_rate = imu.steps(to_ns - 1, to_ns)[0, 1:4] - state.motion.bias[:3]
-        state.clone(self._current, self._T_imu_cam, turn_rate)
+        # At rest the turn rate is all noise, from which a false time offset would be learnt.
+        state.clone(self._current, self._T_imu_cam, turn_rate * (not self.at_rest))
 
     def update(self, tracks: Tracks, looks_still: bool) -> Array:
         """Correct the state with the frame's tracks; return the ids of those that do not fit."""

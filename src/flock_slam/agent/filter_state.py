@@ -44,6 +44,8 @@ class Motion:
         R, v, p = self.R.copy(), self.v.copy(), self.p.copy()
         transition, added = propagate(R, v, p, self.bias, steps, spectra, GRAVITY_M_S2)
         covariance = transition @ self.covariance @ transition.T + added
+        # No update removes asymmetry, and each step integrates it: in a minute it would swamp P.
+        covariance = 0.5 * (covariance + covariance.T)
         return Motion(to_ns, R, v, p, self.bias.copy(), covariance), transition
 
 

@@ -5,6 +5,7 @@ from dataclasses import astuple
 import numpy as np
 
 from flock_slam.agent.describer import Describer
+from flock_slam.agent.filter_state import Motion
 from flock_slam.agent.odometry import OdometrySource
 from flock_slam.agent.tracker import Tracks
 from flock_slam.geometry.arrays import Array
@@ -24,6 +25,7 @@ _TURN_RAD = 0.15
 _CHANGED_SHARE = 0.75  # of the last keyframe's tracks are left: the view has changed
 _URGENT_SHARE = 0.45  # so few are left that waiting out the gap could break the chain
 _URGENT_GAP_SHARE = 0.5
+_JOLT_M, _JOLT_SPEED = 0.005, 0.03  # m, m/s: the most that a robot on the ground is shaken
 _POINT_MOVED_SHARE = 0.1  # of its distance: a map point is sent again
 
 
@@ -35,7 +37,8 @@ class KeyframeMaker:
         self._last: Keyframe | None = None
         self._sent_points: dict[int, Array] = {}  # by track id, in the odometry frame
         self._frame_stamps_ns: list[int] = []
-        self._rested = False
+        self._rested = False  # at every frame since the last keyframe
+        self._resting_frames = 0
         self._orb_stamp_ns = 0
         self.imu_sent_ns: int | None = None
 
@@ -47,6 +50,7 @@ class KeyframeMaker:
         """Note a tracked frame, and say whether it should be a keyframe."""
         self._frame_stamps_ns.append(stamp_ns)
         self._rested &= source.at_rest
+        self._resting_frames += source.at_rest
         last, motion = self._last, source.motion
         if last is None or motion is None:
             return True
@@ -111,7 +115,7 @@ class KeyframeMaker:
             velocity=motion.v,
             bias=motion.bias,
             pose_covariance=pose_covariance,
-            at_rest=self._rested,
+            at_rest=self._stayed(motion),
             track_ids=tracks.ids,
             pixel_steps=np.round(pixels * (PIXEL_STEPS / max(camera.width, camera.height))),
             levels=levels,
@@ -126,9 +130,18 @@ class KeyframeMaker:
             frame_stamps_ns=np.array(self._frame_stamps_ns),
         )
         self._last, self._rested, self._frame_stamps_ns = keyframe, source.at_rest, []
+        self._resting_frames = 0
         if len(imu):
             self.imu_sent_ns = int(imu.stamps_ns[-1])
         return keyframe, descriptors[:carried]
+
+    def _stayed(self, motion: Motion) -> bool:
+        """Whether it has stood since the last keyframe, though a jolt may have shaken the view."""
+        if self._last is None or self._rested:
+            return self._rested
+        shift_m = np.linalg.norm(motion.p - self._last.odom_from_imu[:3, 3])
+        mostly = 2 * self._resting_frames >= len(self._frame_stamps_ns)
+        return bool(mostly and shift_m < _JOLT_M and np.linalg.norm(motion.v) < _JOLT_SPEED)
 
     def _changed_points(
         self, ids: Array, points_cam: Array, T_odom_cam: Array

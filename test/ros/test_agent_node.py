@@ -101,8 +101,10 @@ def test_a_waiting_agent_names_its_topic_and_similar_ones_and_describes_itself(b
     agent = bench.start("agent", *euroc_files, "--ros-args", *overrides)
     bench.until(lambda: "waiting for /agent0/cam0/image_raw" in agent.log)
     bench.until(lambda: "nobody publishes it; similar topics: " in agent.log)
-    assert "/camera/left/image_raw" in agent.log
-    assert "/agent0/imu0 (imu_topic): it carries sensor_msgs/msg/Image, not" in agent.log
+    # Its first warning can come before DDS has discovered the other topics.
+    bench.until(lambda: "/camera/left/image_raw" in agent.log)
+    mistyped = "/agent0/imu0 (imu_topic): it carries sensor_msgs/msg/Image, not"
+    bench.until(lambda: mistyped in agent.log)
     assert "agent.cornres is unknown; did you mean agent.corners?" in agent.log
 
     names = [*AgentOptions.model_fields, *(f"agent.{each}" for each in AgentSettings.model_fields)]

@@ -81,3 +81,12 @@ def test_external_poses_gain_a_velocity_and_a_gyro_bias():
     assert source.motion.bias[:3] == pytest.approx(flight.bias(t)[:3], abs=0.002)
     source.update(flight.imu, ns(4.1), None, False)
     assert source.motion is None
+
+
+def test_an_agent_that_missed_the_whole_map_still_learns_where_it_is(flying):
+    server, _, _ = flying
+    lost, localiser = feedback_at(server, 0), Localiser(T_IMU_CAM)
+    localiser.receive(feedback_at(server, 1))
+    assert localiser.wants_whole_feedback and len(localiser.local_map.ids) == 0
+    assert localiser.map_id == lost.map_id
+    assert np.array_equal(localiser.T_map_odom, lost.map_from_odom)

@@ -34,6 +34,7 @@ class Localiser:
         self._T_imu_cam = T_imu_cam
         self._views: deque[_View] = deque(maxlen=_WINDOW)
         self._sequence: int | None = None  # of the last feedback that the local map reflects
+        self._newest = 0  # of any feedback
         self.local_map = LocalMap()
         self.map_id: int | None = None
         self.T_map_odom: Array = np.eye(4)
@@ -42,7 +43,14 @@ class Localiser:
 
     def receive(self, feedback: Feedback) -> None:
         follows = self._sequence is not None and feedback.sequence == self._sequence + 1
+        newer = feedback.whole or feedback.sequence > self._newest
+        self._newest = feedback.sequence if newer else self._newest
         if not (follows or feedback.whole):
+            if newer:  # a lossy link may pass only small messages, but these still place the agent
+                if feedback.map_id != self.map_id:
+                    self.local_map = LocalMap()
+                self.map_id, self.T_map_origin = feedback.map_id, feedback.map_from_origin
+                self.T_map_odom = feedback.map_from_odom
             # A repeat does no harm. Anything else means changes to a local map that we lack.
             self.wants_whole_feedback |= feedback.sequence != self._sequence
             return

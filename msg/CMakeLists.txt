@@ -5,12 +5,8 @@ include(cmake/ros_wheels.cmake)
 find_package(ament_cmake REQUIRED)
 find_package(rosidl_default_generators REQUIRED)
 
-rosidl_generate_interfaces(${PROJECT_NAME}
-  msg/Feedback.msg
-  msg/Keyframe.msg
-  msg/Status.msg
-  srv/SaveMap.srv
-)
+file(GLOB interfaces RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CONFIGURE_DEPENDS msg/*.msg srv/*.srv)
+rosidl_generate_interfaces(${PROJECT_NAME} ${interfaces})
 drop_missing_include_directories()
 
 ament_export_dependencies(rosidl_default_runtime)

@@ -1,0 +1,1 @@
+"""Two UAVs as one stereo camera: peer to peer, with no server."""

@@ -1,0 +1,1 @@
+"""The pose of one UAV's camera in another's, from what both see and from their odometry."""

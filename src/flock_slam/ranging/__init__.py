@@ -1,0 +1,1 @@
+"""Fusion of odometry with ranges between radios."""

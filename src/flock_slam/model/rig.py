@@ -57,7 +57,15 @@ class MountedCamera:
 
 @dataclass(frozen=True)
 class Rig:
-    """One IMU and its cameras. The estimators use the first camera."""
+    """One IMU and its cameras. The estimators use the first camera.
+
+    With no IMU, that camera stands in its place: every `T_*_imu` is then the camera's pose.
+    """
 
     cameras: tuple[MountedCamera, ...]
     imu_noise: ImuNoise = ImuNoise()
+    has_imu: bool = True
+
+    @staticmethod
+    def camera_only(camera: Camera) -> "Rig":
+        return Rig((MountedCamera(camera, np.eye(4)),), has_imu=False)

@@ -11,7 +11,8 @@ from rosbags.highlevel import AnyReader, AnyReaderError
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
 from flock_slam.model.errors import CalibrationError, RecordingError
-from flock_slam.model.samples import NS_PER_S, Trajectory
+from flock_slam.model.rig import Rig
+from flock_slam.model.samples import NS_PER_S, ImuSamples, Trajectory
 from flock_slam.recordings import topics
 from flock_slam.recordings.bag_files import (
     Message,
@@ -33,22 +34,30 @@ _MOST_HELD_IMAGES = 100  # images are put in order by holding the early ones bac
 _SEEK_NS = NS_PER_S // 2  # a longer stretch of unwanted images is jumped, not read
 
 
-def read_bag(path: Path, calibration_files: Sequence[Path]) -> Recording:
-    """One pass over the bag gives the IMU, the truth and the images' stamps."""
+def read_bag(path: Path, calibration_files: Sequence[Path], use_imu: bool = True) -> Recording:
+    """One pass over the bag gives the IMU, the truth and the images' stamps.
+
+    A KITTI bag is read without its IMU, unless the calibration mounts the camera on one.
+    """
     warnings: list[str] = []
     calibration = read_calibration(calibration_files)
     with opened(path) as bag:
         types = types_of(bag)
-        imu_topic = topics.imu_topic(types, calibration.imu_topic, str(path), warnings)
         camera_topic = topics.camera_topic(types, calibration.camera_topic, str(path), warnings)
-        if not calibration_files:
+        imu_topic = None
+        if use_imu and (calibration.has_mount or not topics.is_kitti(camera_topic)):
+            imu_topic = topics.imu_topic(types, calibration.imu_topic, str(path), warnings)
+        if imu_topic and not calibration_files:
             raise CalibrationError(
                 f"{path}: a bag carries no camera-IMU calibration; give Kalibr's camera chain "
                 "and IMU files with --calibration"
             )
         camera = None if calibration.has_intrinsics else _camera_in(bag, camera_topic)
-        rig = calibration.rig(camera, warnings, camera_topic)
-        truth_topic = topics.truth_topic(types, imu_topic)
+        if imu_topic:
+            rig = calibration.rig(camera, warnings, camera_topic)
+        else:
+            rig = Rig.camera_only(calibration.camera(camera, camera_topic))
+        truth_topic = topics.truth_topic(types, imu_topic or camera_topic)
         stamps: dict[str | None, list[int]] = {imu_topic: [], camera_topic: [], truth_topic: []}
         imu_rows, truth_rows = [], []
         recorded_ns: dict[int, int] = {}  # of the image at each stamp
@@ -61,7 +70,9 @@ def read_bag(path: Path, calibration_files: Sequence[Path]) -> Recording:
             else:
                 recorded_ns.setdefault(stamps[topic][-1], at_ns)
 
-    imu = imu_of(np.array(stamps[imu_topic]), np.array(imu_rows), f"{path}, {imu_topic}", warnings)
+    imu, source = ImuSamples.join([]), f"{path}, {imu_topic}"
+    if imu_topic:
+        imu = imu_of(np.array(stamps[imu_topic]), np.array(imu_rows), source, warnings)
     image_stamps_ns, source = np.array(stamps[camera_topic]), f"{path}, {camera_topic}"
     order = increasing(image_stamps_ns, image_stamps_ns >= 0, source, warnings)
     if np.abs(np.argsort(order) - np.arange(len(order))).max() > _MOST_HELD_IMAGES:
@@ -72,6 +83,8 @@ def read_bag(path: Path, calibration_files: Sequence[Path]) -> Recording:
             truth = _truth(stamps[truth_topic], truth_rows, f"{path}, {truth_topic}", warnings)
     except RecordingError as error:
         warnings.append(f"the truth is left out: {error}")
+    if not imu_topic:
+        truth = calibration.camera_truth(truth, rig.cameras[0].camera)
     read_images = partial(_read_images, path, camera_topic, recorded_ns)
     return Recording(path, rig, imu, image_stamps_ns[order], truth, read_images, warnings)
 

@@ -13,6 +13,7 @@ from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.mei import MeiCamera
 from flock_slam.model.errors import CalibrationError
 from flock_slam.model.rig import ImuNoise, MountedCamera, Rig
+from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.calibration_values import Section
 from flock_slam.recordings.dialects import NOISE_KEYS, read_sensors
 from flock_slam.recordings.text import write_yaml
@@ -50,25 +51,34 @@ class Calibration:
         """Where EuRoC's files put the IMU in the frame to which they refer every sensor."""
         return next((imu.transform("T_BS") for imu in self.imus if "T_BS" in imu), np.eye(4))
 
-    def rig(
-        self, camera: Camera | None = None, warnings: list[str] | None = None, topic: str = ""
-    ) -> Rig:
-        """The rig; `camera` serves if no file gives intrinsics. Assumptions go to `warnings`."""
-        names = ", ".join(map(str, self.files)) or "the calibration"
-        lens, mount = self._first_camera_with("intrinsics"), self._first_camera_with(*_MOUNT_KEYS)
-        if lens is not None:
-            camera = lens.camera(topic or self.camera_topic or "")
-        if camera is None and self.absent:
+    @property
+    def has_mount(self) -> bool:
+        return self._first_camera_with(*_MOUNT_KEYS) is not None
+
+    def camera(self, otherwise: Camera | None = None, topic: str = "") -> Camera:
+        """The first camera; `otherwise` serves if no file gives intrinsics."""
+        if (lens := self._first_camera_with("intrinsics")) is not None:
+            return lens.camera(topic or self.camera_topic or "")
+        if otherwise is not None:
+            return otherwise
+        if self.absent:
             raise CalibrationError(
                 f"{self.absent[0]}: no such file, though cam0_calib names it; put it there, or "
                 "give the camera's file as well"
             )
-        if camera is None:
-            raise CalibrationError(f"{names}: no camera intrinsics; add Kalibr's camera chain file")
+        raise CalibrationError(
+            f"{self._names}: no camera intrinsics; add Kalibr's camera chain file"
+        )
+
+    def rig(
+        self, camera: Camera | None = None, warnings: list[str] | None = None, topic: str = ""
+    ) -> Rig:
+        """The rig; `camera` serves if no file gives intrinsics. Assumptions go to `warnings`."""
+        camera, mount = self.camera(camera, topic), self._first_camera_with(*_MOUNT_KEYS)
         if mount is None:
             raise CalibrationError(
-                f"{names}: no camera-IMU transform (T_cam_imu); add the camchain-imucam file that "
-                "kalibr_calibrate_imu_camera writes"
+                f"{self._names}: no camera-IMU transform (T_cam_imu); add the camchain-imucam "
+                "file that kalibr_calibrate_imu_camera writes"
             )
         cameras = [self._mounted(camera, mount, None)]
         for section in next(chain for chain in self.chains if chain[0] is mount)[1:]:
@@ -77,6 +87,19 @@ class Calibration:
             except CalibrationError:
                 break  # the estimators use the first camera, so a further one never stops a run
         return Rig(tuple(cameras), self._noise([] if warnings is None else warnings))
+
+    def camera_truth(self, truth: Trajectory | None, camera: Camera) -> Trajectory | None:
+        """The camera's true poses from the IMU's. With no mount, they count as the camera's."""
+        mount = self._first_camera_with(*_MOUNT_KEYS)
+        if truth is None or mount is None:
+            return truth
+        mounted = self._mounted(camera, mount, None)
+        stamps_ns = truth.stamps_ns - round(mounted.time_offset_s * NS_PER_S)
+        return Trajectory(stamps_ns, truth.poses @ mounted.T_imu_cam)
+
+    @property
+    def _names(self) -> str:
+        return ", ".join(map(str, self.files)) or "the calibration"
 
     def _first_camera_with(self, *keys: str) -> Section | None:
         return next((chain[0] for chain in self.chains if any(k in chain[0] for k in keys)), None)

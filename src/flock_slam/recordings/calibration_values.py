@@ -12,6 +12,7 @@ from flock_slam.geometry.lie import nearest_rotation, transform
 from flock_slam.model.errors import CalibrationError
 from flock_slam.model.rig import CAMERA_MODELS
 from flock_slam.recordings.images import size_problem
+from flock_slam.recordings.topics import is_kitti
 
 # What Kalibr, EuRoC and CameraInfo call a lens: our name for it, and its numbers of coefficients.
 _LENSES = {
@@ -161,11 +162,11 @@ def camera_from_info(info: Any, image_topic: str) -> Camera:
     """The camera that a `sensor_msgs/CameraInfo` of ROS 1 or 2 gives for `image_topic`."""
     where = f"the CameraInfo of {image_topic}"
     K, D, P = (getattr(info, name if hasattr(info, name) else name.upper()) for name in "kdp")
-    if not K[0]:
-        raise CalibrationError(f"{where} is of an uncalibrated camera; give intrinsics in a file")
     size = info.width, info.height
     if _is_rectified(image_topic) and P[0]:
         return make_camera("none", size, [float(P[i]) for i in (0, 5, 2, 6)], (), where)
+    if not K[0]:
+        raise CalibrationError(f"{where} is of an uncalibrated camera; give intrinsics in a file")
     distortion = [float(value) for value in D]
     lens = lens_of_ros(info.distortion_model, distortion)
     return make_camera(lens, size, [float(K[i]) for i in (0, 4, 2, 5)], distortion, where)
@@ -179,5 +180,8 @@ def lens_of_ros(name: str, distortion: Sequence[float]) -> str:
 
 
 def _is_rectified(topic: str) -> bool:
-    """By ROS's convention, the projection matrix P describes the images of such a topic."""
-    return "image_rect" in topic
+    """By ROS's convention, the projection matrix P describes the images of such a topic.
+
+    KITTI's images are rectified whatever their topic is called.
+    """
+    return "image_rect" in topic or is_kitti(topic + "/")

@@ -11,6 +11,7 @@ from flock_slam.geometry.lie import inverse
 from flock_slam.model.errors import CalibrationError, RecordingError
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import Frame, ImuSamples, Trajectory
+from flock_slam.recordings import topics
 from flock_slam.recordings.calibration import camera_keys, noise_keys, read_calibration
 from flock_slam.recordings.calibration_values import Section
 from flock_slam.recordings.images import LARGEST_FILE_BYTES, decode_compressed, encode
@@ -45,19 +46,22 @@ def euroc_root(folder: Path) -> Path | None:
     return None
 
 
-def read_euroc(path: Path, root: Path, calibration: Sequence[Path]) -> Recording:
+def read_euroc(
+    path: Path, root: Path, calibration: Sequence[Path], use_imu: bool = True
+) -> Recording:
     """The recording under `root`. What `calibration` gives replaces its own `sensor.yaml`."""
     warnings: list[str] = []
-    for sensor, name in (("imu0", "IMU"), ("cam0", "camera")):
-        if not (root / sensor / "data.csv").is_file():
-            raise RecordingError(f"{path} has no {name}: {root / sensor / 'data.csv'} is missing")
+    for sensor, name, fix in (("cam0", "camera", ""), ("imu0", "IMU", topics.GO_WITHOUT_IMU)):
+        if not (file := root / sensor / "data.csv").is_file() and (use_imu or not fix):
+            raise RecordingError(f"{path} has no {name}: {file} is missing{fix}")
     own = [file for name in ("cam0", "imu0") if (file := root / name / "sensor.yaml").is_file()]
     if not calibration and not (root / "cam0" / "sensor.yaml").is_file():
         raise CalibrationError(
             f"{root / 'cam0' / 'sensor.yaml'} is missing; give Kalibr's files with --calibration"
         )
-    rig = read_calibration([*calibration, *own]).rig(warnings=warnings)
-    imu = read_imu(root / "imu0" / "data.csv", warnings)
+    given = read_calibration([*calibration, *own])
+    rig = given.rig(warnings=warnings) if use_imu else Rig.camera_only(given.camera())
+    imu = read_imu(root / "imu0" / "data.csv", warnings) if use_imu else ImuSamples.join([])
     files = read_image_list(root / "cam0" / "data.csv", warnings)
 
     def read_images(stamps_ns: Array) -> Generator[Array | RecordingError, None, None]:
@@ -66,6 +70,7 @@ def read_euroc(path: Path, root: Path, calibration: Sequence[Path]) -> Recording
 
     try:
         truth = read_euroc_truth(root, warnings)
+        truth = truth if use_imu else given.camera_truth(truth, rig.cameras[0].camera)
     except (RecordingError, CalibrationError) as error:
         truth = None
         warnings.append(f"the truth is left out: {error}")

@@ -13,6 +13,12 @@ from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.bag_files import is_bag
 from flock_slam.recordings.bags import read_bag, read_bag_truth
 from flock_slam.recordings.euroc import euroc_root, read_euroc, read_euroc_truth
+from flock_slam.recordings.kitti import (
+    kitti_images,
+    read_kitti,
+    read_kitti_truth,
+    refuse_kitti_collection,
+)
 from flock_slam.recordings.recording import Recording
 from flock_slam.recordings.stamps import seconds_text
 from flock_slam.recordings.tum import read_poses, read_tum
@@ -27,34 +33,42 @@ def open_recording(
     calibration: Sequence[Path] = (),
     start_s: float = 0.0,
     duration_s: float | None = None,
+    use_imu: bool = True,
 ) -> Recording:
-    """The part of a EuRoC folder or a bag that begins `start_s` after its first image.
+    """The part of a folder or a bag that begins `start_s` after its first image.
 
-    It is vetted as a whole, since a part may hold too little motion to judge by.
+    It is vetted as a whole, since a part may hold too little motion to judge by. KITTI's, or any
+    without `use_imu`, has a rig with no IMU, and its truth is the camera's.
     """
     if not (isfinite(start_s) and start_s >= 0):
         raise SettingsError(f"--start is {start_s:g}; give seconds from 0 up")
     if duration_s is not None and not (isfinite(duration_s) and duration_s > 0):
         raise SettingsError(f"--duration is {duration_s:g}; give seconds above 0")
-    return playable(_cut(vetted(read_recording(path, calibration)), start_s, duration_s))
+    recording = vetted(read_recording(path, calibration, use_imu))
+    return playable(_cut(recording, start_s, duration_s))
 
 
-def read_recording(path: Path, calibration: Sequence[Path] = ()) -> Recording:
+def read_recording(path: Path, calibration: Sequence[Path] = (), use_imu: bool = True) -> Recording:
     """A whole recording as its files have it, not yet vetted."""
     path = _existing(path)
     if root := euroc_root(path):
-        return read_euroc(path, root, calibration)
+        return read_euroc(path, root, calibration, use_imu)
+    if images := kitti_images(path):
+        return read_kitti(path, images, calibration)
     if is_bag(path):
-        return read_bag(path, calibration)
+        return read_bag(path, calibration, use_imu)
+    refuse_kitti_collection(path)
     raise RecordingError(
         f"{path} is not a recording; give a EuRoC folder (it holds mav0, or cam0 and imu0), "
-        "a ROS 1 .bag file or a ROS 2 bag"
+        "a KITTI sequence (it holds image_0), a ROS 1 .bag file or a ROS 2 bag"
     )
 
 
 def playable(recording: Recording) -> Recording:
-    """The images of a vetted recording that its IMU covers."""
-    recording = _covered_by_imu(recording)
+    """The images of a vetted recording that its IMU, if it has one, covers."""
+    if recording.rig.has_imu:
+        recording = _covered_by_imu(recording)
+    recording = _with_truth_nearby(recording)
     note_gaps(recording)
     with closing(recording.frames()) as frames:
         next(frames)  # images of the wrong size or encoding are refused now, not in mid-run
@@ -66,6 +80,8 @@ def read_truth(path: Path, warnings: list[str]) -> Trajectory:
     path = _existing(path)
     if root := euroc_root(path):
         truth = read_euroc_truth(root, warnings)
+    elif images := kitti_images(path):
+        truth = read_kitti_truth(images, warnings)
     elif is_bag(path):
         truth = read_bag_truth(path, warnings)
     elif ".csv" in path.suffixes:
@@ -96,8 +112,8 @@ def _cut(recording: Recording, start_s: float, duration_s: float | None) -> Reco
 
 
 def _covered_by_imu(recording: Recording) -> Recording:
-    """Images that the IMU spans, with the IMU and the truth around them."""
-    imu, truth, stamps_ns = recording.imu, recording.truth, recording.frame_stamps_ns
+    """Images that the IMU spans, with the IMU around them."""
+    imu, stamps_ns = recording.imu, recording.frame_stamps_ns
     taken_ns = stamps_ns + round(recording.rig.cameras[0].time_offset_s * NS_PER_S)
     outside_ns = np.maximum(imu.stamps_ns[0] - taken_ns, taken_ns - imu.stamps_ns[-1])
     kept = stamps_ns[outside_ns <= 0]
@@ -113,15 +129,18 @@ def _covered_by_imu(recording: Recording) -> Recording:
     if outside_ns.max() > _USUAL_OVERHANG_NS:
         dropped = len(stamps_ns) - len(kept)
         recording.warnings.append(f"{dropped} images dropped from before or after the IMU's data")
-    after_ns, until_ns = int(kept[0]) - _MARGIN_NS - 1, int(kept[-1]) + _MARGIN_NS
-    if truth is not None:
-        near = (truth.stamps_ns > after_ns) & (truth.stamps_ns <= until_ns)
-        truth = Trajectory(truth.stamps_ns[near], truth.poses[near]) if near.any() else None
-        if truth is None:
-            recording.warnings.append(
-                "the truth is left out: it is of another time than the images"
-            )
-    imu = imu.between(after_ns, until_ns)
+    imu = imu.between(int(kept[0]) - _MARGIN_NS - 1, int(kept[-1]) + _MARGIN_NS)
     if len(imu) < 2:
         raise RecordingError(f"{recording.path} has no IMU samples during these images")
-    return replace(recording, imu=imu, frame_stamps_ns=kept, truth=truth)
+    return replace(recording, imu=imu, frame_stamps_ns=kept)
+
+
+def _with_truth_nearby(recording: Recording) -> Recording:
+    if (truth := recording.truth) is None:
+        return recording
+    first_ns, last_ns = recording.frame_stamps_ns[[0, -1]]
+    near = (truth.stamps_ns >= first_ns - _MARGIN_NS) & (truth.stamps_ns <= last_ns + _MARGIN_NS)
+    if not near.any():
+        recording.warnings.append("the truth is left out: it is of another time than the images")
+        return replace(recording, truth=None)
+    return replace(recording, truth=Trajectory(truth.stamps_ns[near], truth.poses[near]))

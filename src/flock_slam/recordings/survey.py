@@ -32,6 +32,7 @@ from flock_slam.recordings.euroc import (
 )
 from flock_slam.recordings.images import decode_message
 from flock_slam.recordings.imu_faults import acceleration_unit, forces
+from flock_slam.recordings.kitti import kitti_images, read_kitti_image_list, read_kitti_truth
 
 _STAMPED = (topics.IMAGE, topics.COMPRESSED_IMAGE, topics.IMU, topics.CAMERA_INFO)
 
@@ -62,6 +63,8 @@ def survey(path: Path) -> list[Stream]:
     """No streams if `path` is not a recording."""
     if root := euroc_root(path):
         return _folder_streams(root)
+    if images := kitti_images(path):
+        return _kitti_streams(images)
     return _bag_streams(path) if is_bag(path) else []
 
 
@@ -71,10 +74,8 @@ def _folder_streams(root: Path) -> list[Stream]:
     for camera in sorted(root.glob("cam[0-9]")):
         with suppress(FlockError):
             files = read_image_list(camera / "data.csv", [])
-            first = camera / "data" / next(iter(files.values()))
-            image = read_image(first)
-            note = str(image) if isinstance(image, FlockError) else _size(image, first.suffix[1:])
-            streams.append(Stream(camera.name, "images", np.array(list(files)), [note]))
+            paths = {stamp_ns: camera / "data" / name for stamp_ns, name in files.items()}
+            streams.append(_image_stream(camera.name, paths))
     with suppress(FlockError):
         imu = read_imu(root / "imu0/data.csv", [])
         streams.append(Stream("imu0", "IMU", imu.stamps_ns, _imu_notes(imu)))
@@ -82,6 +83,22 @@ def _folder_streams(root: Path) -> list[Stream]:
         if truth := read_euroc_truth(root, []):
             streams.append(Stream("truth", "poses", truth.stamps_ns, []))
     return streams
+
+
+def _kitti_streams(images: Path) -> list[Stream]:
+    streams = []
+    with suppress(FlockError):
+        streams.append(_image_stream(images.name, read_kitti_image_list(images, [])))
+        if truth := read_kitti_truth(images, []):
+            streams.append(Stream("truth", "poses", truth.stamps_ns, []))
+    return streams
+
+
+def _image_stream(name: str, files: dict[int, Path]) -> Stream:
+    first = next(iter(files.values()))
+    image = read_image(first)
+    note = str(image) if isinstance(image, FlockError) else _size(image, first.suffix[1:])
+    return Stream(name, "images", np.array(list(files)), [note])
 
 
 def _bag_streams(path: Path) -> list[Stream]:

@@ -43,14 +43,8 @@ def read_table(path: Path, titles: Sequence[str], layout: str, unit_ns: int) -> 
     `titles` are patterns. If a header names every column, its order counts; otherwise the columns
     are the first ones, in the order of `layout`, which error messages quote.
     """
-    lines = [line.strip(" ") for line in read_text(path, RecordingError).split("\n")]
-    lines = [line for line in lines if line.strip(" \t,;|\"'")]
     width = 1 + len(titles)
-    separator = _separator_of(lines, width)
-    rows = [_split(line, separator) for line in lines]
-    first = next((i for i, row in enumerate(rows) if _is_data(row, width)), None)
-    if first is None:
-        raise RecordingError(f"{path} has no rows of {width} columns ({layout})")
+    rows, first = _rows_of(path, width, layout)
     columns = _columns(rows[:first], [_STAMP_TITLE, *titles], rows[first])
     # A damaged first row is no title: like any other, it must be counted as lost.
     while first and len(rows[first - 1]) > 1 and re.search(r"\d{9}", " ".join(rows[first - 1])):
@@ -74,6 +68,30 @@ def read_table(path: Path, titles: Sequence[str], layout: str, unit_ns: int) -> 
     table = Table(stamps_ns, [[row[column] for column in columns[1:]] for row in body])
     _check_rounding(table, path)
     return table
+
+
+def read_rows(path: Path, width: int, layout: str) -> list[list[str]]:
+    """Rows of `width` numbers as Python spells them, for files in which a row's place counts.
+
+    A damaged cell is empty, and so is each cell of a row of another length.
+    """
+    rows, first = _rows_of(path, width, layout)
+    body = [row for row in rows[first:] if not _is_comment(row)]
+    if 2 * sum(len(row) == width for row in body) < len(body):
+        raise RecordingError(f"{path}: most rows do not have {width} columns ({layout})")
+    return [list(map(_plain, row)) if len(row) == width else [""] * width for row in body]
+
+
+def _rows_of(path: Path, width: int, layout: str) -> tuple[list[list[str]], int]:
+    """The cells of each line that has any, and the index of the first that holds data."""
+    lines = [line.strip(" ") for line in read_text(path, RecordingError).split("\n")]
+    lines = [line for line in lines if line.strip(" \t,;|\"'")]
+    separator = _separator_of(lines, width)
+    rows = [_split(line, separator) for line in lines]
+    first = next((i for i, row in enumerate(rows) if _is_data(row, width)), None)
+    if first is None:
+        raise RecordingError(f"{path} has no rows of {width} columns ({layout})")
+    return rows, first
 
 
 def _check_rounding(table: Table, path: Path) -> None:

@@ -18,6 +18,8 @@ _POSE_TYPES = (
     "nav_msgs/msg/Odometry",
 )
 _FIRST_OF_A_PAIR = re.compile(r"cam(era)?_?0|left|infra1|fisheye1|imu_?0")
+_KITTI = re.compile(r"(^|/)kitti/camera_(gray|color)_(left|right)/")  # as kitti2bag names them
+GO_WITHOUT_IMU = "; to go by the camera alone, give --no-imu"
 _TRUTH_NAME = re.compile(r"truth|(^|[/_])gt($|[/_])")
 
 # In each function `types` maps the bag's topics to their message types.
@@ -30,6 +32,8 @@ def camera_topic(types: Mapping[str, str], named: str | None, bag: str, warnings
         t for t in images if t == (raw := t.removesuffix("/compressed")) or raw not in images
     ]
     cameras = [topic for topic in cameras if "depth" not in topic.lower()]
+    if kitti := sorted(filter(is_kitti, cameras), key=lambda t: ("right" in t, "color" in t)):
+        cameras = kitti[:1]
     return _choose(images, cameras, named, "camera", "cam0 of the camera chain", bag, warnings)
 
 
@@ -37,6 +41,10 @@ def imu_topic(types: Mapping[str, str], named: str | None, bag: str, warnings: l
     imus = [topic for topic, kind in types.items() if kind == IMU]
     real = [topic for topic in imus if not _TRUTH_NAME.search(topic)]
     return _choose(imus, real or imus, named, "IMU", "the IMU file", bag, warnings)
+
+
+def is_kitti(topic: str) -> bool:
+    return bool(_KITTI.search(topic))
 
 
 def info_topic(types: Mapping[str, str], camera: str) -> str | None:
@@ -66,7 +74,9 @@ def _choose(
     warnings: list[str],
 ) -> str:
     if not possible:
-        raise RecordingError(f"{bag} has no {sensor} topic; a run needs a camera and an IMU")
+        raise RecordingError(
+            f"{bag} has no {sensor} topic{GO_WITHOUT_IMU if sensor == 'IMU' else '; a run needs one'}"
+        )
     for wanted in (named, f"{named}/compressed") if named else ():
         if found := [topic for topic in possible if _same(topic, wanted)]:
             return found[0]

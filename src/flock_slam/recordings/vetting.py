@@ -54,6 +54,9 @@ def look_at(recording: Recording, bursts: int = _CLOSE_LOOK) -> Look:
 
 def vetted(recording: Recording, look: Look | None = None) -> Recording:
     """The recording, corrected. With no `look`, one glance decides whether to take a close one."""
+    if not recording.rig.has_imu:
+        _judge_centre(recording, None)
+        return recording
     source = str(recording.path)
     recording = replace(recording, imu=in_metres(recording.imu, source, recording.warnings))
     if look is None:

@@ -1,6 +1,6 @@
 """One robot's agent."""
 
-from flock_slam.ros.launching import describe
+from flock_slam.ros.launching import describe, is_true
 from flock_slam.ros.names import DEFAULT_AGENT
 from flock_slam.ros.team import Team
 
@@ -12,11 +12,17 @@ PARAMETERS = {
     "camera_info_topic": ("", "For intrinsics that no file gives, if it is not beside the images."),
     "odometry_topic": ("", "Another system's Odometry of the IMU, to use as the front end."),
 }
-ARGUMENTS = {"namespace": (DEFAULT_AGENT, "The agent's namespace and name."), **PARAMETERS}
+ARGUMENTS = {
+    "namespace": (DEFAULT_AGENT, "The agent's namespace and name."),
+    **PARAMETERS,
+    "no_imu": ("false", "Go by the camera alone."),
+}
 
 
 def plan(given):
-    return Team(agents={given["namespace"]: {key: given[key] for key in PARAMETERS if given[key]}})
+    parameters = {key: given[key] for key in PARAMETERS if given[key]}
+    parameters |= {"no_imu": True} if is_true(given, "no_imu") else {}
+    return Team(agents={given["namespace"]: parameters})
 
 
 def generate_launch_description():

@@ -1,13 +1,14 @@
 """Recordings through a player and an agent each, and a server. It ends when they do."""
 
 from flock_slam.cli.named import by_agent, one_each, split_name
-from flock_slam.ros.launching import PLAYING, describe, listed, playing
+from flock_slam.ros.launching import PLAYING, describe, is_true, listed, playing
 from flock_slam.ros.team import Replayed, check_names, replay_team
 
 ARGUMENTS = {
     "recordings": (None, "[NAME=]RECORDING,...: what `flock-slam play` reads, one for each agent."),
     "calibration": ("", "[NAME=]FILE,...: Kalibr files, for one agent or for all."),
     "odometry": ("", "[NAME=]FILE.tum,...: another system's poses, as that agent's front end."),
+    "no_imu": ("false", "Go by the cameras alone. KITTI's recordings do so anyway."),
     **PLAYING,
 }
 
@@ -18,8 +19,9 @@ def plan(given):
     check_names(names)
     own, shared = by_agent("calibration", listed(given["calibration"]), names)
     odometry = one_each("odometry", listed(given["odometry"]), names)
+    no_imu = is_true(given, "no_imu")
     flights = {
-        name: Replayed(path.expanduser(), own[name] + shared, odometry.get(name))
+        name: Replayed(path.expanduser(), own[name] + shared, odometry.get(name), no_imu=no_imu)
         for name, (_, path) in zip(names, recordings, strict=True)
     }
     return replay_team(flights, playing(given))

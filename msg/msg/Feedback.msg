@@ -10,6 +10,7 @@ uint32 acknowledged  # every keyframe with a lower sequence has arrived
 bool whole  # it replaces the local map, rather than changing it
 
 uint32 map_id
+# For an agent with no IMU, the next two also scale.
 # The product of the merges so far: from the map in which this trajectory began to this one.
 float64[16] map_from_origin
 # Where the server puts the odometry frame, going by the newest keyframe.
@@ -28,3 +29,5 @@ bool[] point_from_other_agent
 uint32[] moved_point_ids
 float32[] moved_point_positions  # N x 3
 uint32[] dropped_point_ids
+
+bool metric  # the map's unit is the metre

@@ -46,3 +46,8 @@ int64[] imu_stamps_ns
 float32[] imu_gyro  # N x 3
 float32[] imu_accel  # N x 3
 int64[] frame_stamps_ns
+
+# With no IMU, "imu" means the camera, lengths are of unknown scale, and each of those frames
+# comes with its pose, since the server cannot work it out.
+bool has_imu
+float32[] keyframe_from_frames  # N x 4 x 4

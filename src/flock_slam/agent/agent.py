@@ -6,6 +6,7 @@ from flock_slam.agent.external import ExternalOdometry
 from flock_slam.agent.filter_state import Motion
 from flock_slam.agent.keyframes import KeyframeMaker
 from flock_slam.agent.localiser import Localiser
+from flock_slam.agent.monocular.odometry import MonocularOdometry
 from flock_slam.agent.odometry import OdometrySource, odometry_at
 from flock_slam.agent.outbox import Outbox, Shelf, Spill
 from flock_slam.agent.stillness import Stillness
@@ -27,12 +28,14 @@ _IMU_HISTORY_NS = 3 * NS_PER_S  # behind the newest frame; a start in motion nee
 _IMU_LEAD_NS = 5_000_000  # a frame may come this much before the first IMU sample
 _MAX_IMU_LAG_NS = NS_PER_S // 2  # a frame farther than this from the IMU's samples is skipped
 _HEARTBEAT_NS = NS_PER_S // 2
+_CAMERA_ONLY_CORNERS = 2  # times as many: they are all that it has
 
 
 class Agent:
     """Has no clock, thread, file or ROS inside: a driver feeds it and carries its messages.
 
     With `external_odometry`, poses come from `add_odometry` and not from the agent's own filter.
+    A rig with no IMU gets monocular odometry.
     With a `spill`, a backlog of keyframes waits there and not in memory.
     """
 
@@ -49,7 +52,10 @@ class Agent:
         self.name, self._rig, self._settings = name, rig, settings
         self._mount, self._noise, self._timer = rig.cameras[0], rig.imu_noise.in_flight(), timer
         self._imu = ImuSamples.join([])
-        self._tracker = Tracker(self._mount.camera, settings.corners)
+        if external_odometry and not rig.has_imu:
+            raise SettingsError(f"agent {name} has no IMU, and another system's odometry needs one")
+        corners = settings.corners * (1 if rig.has_imu else _CAMERA_ONLY_CORNERS)
+        self._tracker = Tracker(self._mount.camera, corners)
         self._stillness = Stillness()
         self._outboxes: dict[int, Outbox] = {}  # by run; an earlier run's stays until it is empty
         self._frame: Frame | None = None
@@ -60,13 +66,17 @@ class Agent:
         self.keyframes = 0
         # How often a point that another agent has seen was matched, and used for `map <- odom`.
         self.matches_to_other_agents = 0
-        own = None if external_odometry else VisualInertialOdometry(rig, settings)
-        self._begin(run_id, own or ExternalOdometry(rig))
+        self._begin(run_id, ExternalOdometry(rig) if external_odometry else self._own_odometry())
+
+    def _own_odometry(self) -> OdometrySource:
+        if self._rig.has_imu:
+            return VisualInertialOdometry(self._rig, self._settings)
+        return MonocularOdometry(self._mount.camera)
 
     def _begin(self, run_id: int, source: OdometrySource) -> None:
         self.run_id, self._source = run_id, source
         self._keyframes = KeyframeMaker(self.name, run_id, self._rig, self._settings)
-        self._localiser = Localiser(self._mount.T_imu_cam)
+        self._localiser = Localiser(self._mount.T_imu_cam, self._rig.has_imu)
         self._outboxes[run_id] = Outbox(self._shelf)
 
     def process(self, frame: Frame) -> AgentOutput | None:
@@ -77,7 +87,7 @@ class Agent:
         if not self._can_take(frame):
             return None
         with self._timer("tracking"):
-            tracks = self._tracker.track(frame.image, self._turn_until(frame.stamp_ns))
+            tracks = self._tracker.track(frame.image, self._turn_until(frame))
             looks_still = self._stillness.looks_still(frame.stamp_ns, tracks)
         self._frame, self._prediction = frame, None
         with self._timer("filter"):
@@ -96,16 +106,18 @@ class Agent:
         return AgentOutput(
             odometry,
             place.map_id,
-            place.T_map_odom,
+            place.T_map_odom_at(odometry.T_odom_imu),
             place.T_map_origin,
             is_keyframe,
             at_rest,
             self.run_id,
+            place.metric,
         )
 
     def add_imu(self, samples: ImuSamples) -> None:
         """Take more samples, leaving out any that is not finite or not later than all before."""
-        self._imu = self._imu.extended(samples)
+        if self._rig.has_imu:
+            self._imu = self._imu.extended(samples)
 
     def add_odometry(self, poses: Trajectory) -> None:
         """Take another system's `T_odom_imu`, up to the first at or past the next frame."""
@@ -118,7 +130,9 @@ class Agent:
         return frame_stamp_ns + max(self._offset_ns, 0)
 
     def predict(self) -> Odometry | None:
-        """The odometry at the newest IMU sample."""
+        """The odometry at the newest IMU sample; with no IMU, at the newest frame."""
+        if isinstance(self._source, MonocularOdometry):
+            return self._source.odometry()
         if (motion := self._prediction or self._source.motion) is None:
             return None
         newest_ns = int(self._imu.stamps_ns[-1])
@@ -188,7 +202,7 @@ class Agent:
         )
         if len(self._outboxes[self.run_id]) == 0:
             del self._outboxes[self.run_id]
-        self._begin((self.run_id + 1) % 2**64, VisualInertialOdometry(self._rig, self._settings))
+        self._begin((self.run_id + 1) % 2**64, self._own_odometry())
 
     def _has_room(self) -> bool:
         """Whether a keyframe could be queued. A gap in keyframes ends the run, not the odometry."""
@@ -207,23 +221,28 @@ class Agent:
                 f"agent {self.name}: an image is {frame.image.shape[1]}x{frame.image.shape[0]} but "
                 f"the calibration is for {camera.width}x{camera.height}; calibrate at this size"
             )
-        if len(stamps) == 0 or (self._frame is not None and frame.stamp_ns <= self._frame.stamp_ns):
+        if self._frame is not None and frame.stamp_ns <= self._frame.stamp_ns:
             return False
+        if len(stamps) == 0:
+            return not self._rig.has_imu
         taken_ns = frame.stamp_ns + self._offset_ns
         return bool(stamps[0] - _IMU_LEAD_NS <= taken_ns <= stamps[-1] + _MAX_IMU_LAG_NS)
 
-    def _turn_until(self, stamp_ns: int) -> Array:
-        """The camera's `R_now_before` since the last frame, by the gyro."""
+    def _turn_until(self, frame: Frame) -> Array:
+        """The camera's `R_now_before` since the last frame, by the gyro if there is one."""
+        if isinstance(self._source, MonocularOdometry):
+            return self._source.show(frame)
         if self._frame is None:
             return np.eye(3)
         motion, zero, R_imu_cam = self._source.motion, np.zeros(3), self._mount.T_imu_cam[:3, :3]
-        steps = self._imu.steps(self._frame.stamp_ns + self._offset_ns, stamp_ns + self._offset_ns)
-        turn = integrate(np.eye(3), zero, zero, steps, motion.bias if motion else np.zeros(6), 0.0)[
-            0
-        ]
+        ends_ns = (each.stamp_ns + self._offset_ns for each in (self._frame, frame))
+        bias = motion.bias if motion else np.zeros(6)
+        turn = integrate(np.eye(3), zero, zero, self._imu.steps(*ends_ns), bias, 0.0)[0]
         return R_imu_cam.T @ turn.T @ R_imu_cam
 
     def _odometry_at(self, stamp_ns: int) -> Odometry | None:
+        if isinstance(self._source, MonocularOdometry):
+            return self._source.odometry()
         motion = self._source.motion
         return odometry_at(motion, self._imu, stamp_ns, self._noise) if motion else None
 

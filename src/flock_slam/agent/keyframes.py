@@ -95,6 +95,7 @@ class KeyframeMaker:
         point_ids, points_cam = self._changed_points(*source.landmarks_cam(), T_odom_cam)
         past, last = source.past_poses(), self._last
         refined = {last.sequence: past[last.stamp_ns]} if last and last.stamp_ns in past else {}
+        between = [] if self._rig.has_imu else [past[each] for each in self._frame_stamps_ns]
         # Up to the first sample past the image: the same samples, however far ahead the IMU is.
         first = np.searchsorted(
             imu.stamps_ns, self.imu_sent_ns or motion.stamp_ns - NS_PER_S // 10, "right"
@@ -128,6 +129,8 @@ class KeyframeMaker:
             imu_gyro=imu.gyro,
             imu_accel=imu.accel,
             frame_stamps_ns=np.array(self._frame_stamps_ns),
+            has_imu=self._rig.has_imu,
+            keyframe_from_frames=inverse(motion.T_odom_imu) @ np.reshape(between, (-1, 4, 4)),
         )
         self._last, self._rested, self._frame_stamps_ns = keyframe, source.at_rest, []
         self._resting_frames = 0

@@ -9,7 +9,14 @@ from flock_slam.agent.local_map import LocalMap
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse, tidied
 from flock_slam.geometry.matching import match_nearby
-from flock_slam.geometry.resection import MAX_ERROR, image_of, refine_pose, reprojection_errors
+from flock_slam.geometry.resection import (
+    MAX_ERROR,
+    USUAL_DEPTH_M,
+    image_of,
+    refine_pose,
+    reprojection_errors,
+)
+from flock_slam.geometry.similarity import rigid, scale_of, scaled, stretched
 from flock_slam.model.features import Features
 from flock_slam.model.messages import Feedback
 
@@ -30,8 +37,11 @@ class _View:
 
 
 class Localiser:
-    def __init__(self, T_imu_cam: Array) -> None:
-        self._T_imu_cam = T_imu_cam
+    """`T_map_odom` also scales, if the odometry is not `metric`. That scale is the server's."""
+
+    def __init__(self, T_imu_cam: Array, metric: bool = True) -> None:
+        self.metric = metric  # from the first feedback on, of the map
+        self._T_imu_cam, self._metric_odometry = T_imu_cam, metric
         self._views: deque[_View] = deque(maxlen=_WINDOW)
         self._sequence: int | None = None  # of the last feedback that the local map reflects
         self._newest = 0  # of any feedback
@@ -45,21 +55,25 @@ class Localiser:
         follows = self._sequence is not None and feedback.sequence == self._sequence + 1
         newer = feedback.whole or feedback.sequence > self._newest
         self._newest = feedback.sequence if newer else self._newest
-        if not (follows or feedback.whole):
-            if newer:  # a lossy link may pass only small messages, but these still place the agent
-                if feedback.map_id != self.map_id:
-                    self.local_map = LocalMap()
-                self.map_id, self.T_map_origin = feedback.map_id, feedback.map_from_origin
-                self.T_map_odom = feedback.map_from_odom
-            # A repeat does no harm. Anything else means changes to a local map that we lack.
+        if not (follows or newer):  # a repeat does no harm
             self.wants_whole_feedback |= feedback.sequence != self._sequence
             return
-        self._sequence, self.wants_whole_feedback = feedback.sequence, False
-        self.map_id, self.T_map_origin = feedback.map_id, feedback.map_from_origin
-        self.local_map.apply(feedback)
-        self.T_map_odom = feedback.map_from_odom
-        if self._views:
-            self.T_map_odom = self._fit(list(self._views))
+        usable = follows or feedback.whole  # or else it changes a local map that we lack
+        if not usable and feedback.map_id != self.map_id:
+            self.local_map = LocalMap()
+        # A lossy link may pass only small messages, but these still place the agent.
+        self.map_id, self.metric = feedback.map_id, feedback.metric
+        self.T_map_origin, self.T_map_odom = feedback.map_from_origin, feedback.map_from_odom
+        self.wants_whole_feedback = not usable
+        if usable:
+            self._sequence = feedback.sequence
+            self.local_map.apply(feedback)
+            if self._views:
+                self.T_map_odom = self._fit(list(self._views))
+
+    def T_map_odom_at(self, T_odom_imu: Array) -> Array:
+        """The rigid transform that does to that pose what `T_map_odom` does."""
+        return rigid(self.T_map_odom @ T_odom_imu) @ inverse(T_odom_imu)
 
     def refine(
         self, stamp_ns: int, features: Features, T_odom_imu: Array, past_poses: dict[int, Array]
@@ -72,13 +86,14 @@ class Localiser:
             if view.stamp_ns in past_poses:
                 view.T_odom_cam = past_poses[view.stamp_ns] @ self._T_imu_cam
         local, T_odom_cam = self.local_map, T_odom_imu @ self._T_imu_cam
-        expected = image_of(self.T_map_odom @ T_odom_cam, local.positions)
+        expected = image_of(rigid(self.T_map_odom @ T_odom_cam), local.positions)
         radii = np.full(len(features.xy), _SEARCH_RADIUS)
         rows = match_nearby(expected, local.words, features.xy, features.words, radii)
         xy, sigmas, rows = features.xy[rows >= 0], features.sigmas[rows >= 0], rows[rows >= 0]
         view = _View(stamp_ns, T_odom_cam, local.ids[rows], xy, sigmas)
         T_map_odom = self._fit([*self._views, view][-_WINDOW:])
-        errors = reprojection_errors(T_map_odom @ T_odom_cam, local.positions[rows], xy, sigmas)
+        T_map_cam = rigid(T_map_odom @ T_odom_cam)
+        errors = reprojection_errors(T_map_cam, local.positions[rows], xy, sigmas)
         fits = errors < MAX_ERROR
         if np.count_nonzero(fits) < _MIN_MATCHES:
             self._views.clear()
@@ -96,14 +111,20 @@ class Localiser:
         held = rows >= 0
         if np.count_nonzero(held) < _MIN_MATCHES:
             return self.T_map_odom
-        T_odom_cam = views[-1].T_odom_cam
+        T_odom_cam, scale = views[-1].T_odom_cam, scale_of(self.T_map_odom)
         T_view_cam = inverse(np.stack([view.T_odom_cam for view in views[::-1]])) @ T_odom_cam
+        T_map_cam, size = rigid(self.T_map_odom @ T_odom_cam), 1.0
+        points = self.local_map.positions[rows[held]]
+        if not self._metric_odometry:
+            size = (
+                float(np.median(np.linalg.norm(points - T_map_cam[:3, 3], axis=1))) / USUAL_DEPTH_M
+            )
         T_map_cam = refine_pose(
-            self.T_map_odom @ T_odom_cam,
-            self.local_map.positions[rows[held]],
+            T_map_cam,
+            points,
             np.concatenate([view.xy for view in views])[held],
             (np.concatenate([view.sigmas for view in views]) * _AGE_PENALTY**ages)[held],
-            _PRIOR_SIGMAS,
-            T_view_cam[ages[held]],
+            (_PRIOR_SIGMAS[0], _PRIOR_SIGMAS[1] * size),
+            stretched(T_view_cam, scale)[ages[held]],
         )
-        return tidied(T_map_cam @ inverse(T_odom_cam))
+        return scaled(tidied(T_map_cam), scale) @ inverse(T_odom_cam)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from flock_slam.cli.run import NoImu
+
 if TYPE_CHECKING:
     from flock_slam.geometry.arrays import Array
     from flock_slam.model.rig import MountedCamera
@@ -19,12 +21,13 @@ _LOOSE_DEG = 3.0  # a rotation known no better than this is not worth copying
 
 def check(
     recording: Annotated[
-        Path, typer.Argument(metavar="RECORDING", help="A EuRoC folder, a ROS 1 or a ROS 2 bag.")
+        Path, typer.Argument(metavar="RECORDING", help="A EuRoC or KITTI folder, or a bag.")
     ],
     calibration: Annotated[
         list[Path] | None,
         typer.Option(metavar="FILE", help="A camera or IMU calibration file. Repeatable."),
     ] = None,
+    no_imu: NoImu = False,
 ) -> None:
     """Describe a recording, and test its units, clocks and calibration against its motion.
 
@@ -40,10 +43,17 @@ def check(
     from flock_slam.recordings.vetting import look_at, vetted
 
     _show_streams(survey(recording))
-    found = read_recording(recording, calibration or [])
+    found = read_recording(recording, calibration or [], not no_imu)
     try:
-        look = look_at(found)
-        _show_rig(found.rig.cameras[0], look.fit)
+        camera, look = found.rig.cameras[0].camera, None
+        print(
+            f"Camera: {camera.width}x{camera.height} {camera.model}, focal length {camera.fx:.1f}\n"
+        )
+        if found.rig.has_imu:
+            look = look_at(found)
+            _show_rig(found.rig.cameras[0], look.fit)
+        else:
+            print("A run would go by the camera alone, with no scale.\n")
         found = playable(vetted(found, look))
         images = sum(1 for _ in found.frames())
     finally:
@@ -70,8 +80,7 @@ def _show_streams(streams: Sequence["Stream"]) -> None:
 def _show_rig(mounted: "MountedCamera", fit: "Agreement | None") -> None:
     from flock_slam.geometry.lie import angle_of
 
-    camera, R = mounted.camera, mounted.T_imu_cam[:3, :3]
-    print(f"Camera: {camera.width}x{camera.height} {camera.model}, focal length {camera.fx:.1f}\n")
+    R = mounted.T_imu_cam[:3, :3]
     configured = [f"{1000 * mounted.time_offset_s:+.1f} ms", "1", *_rows_of(R), ""]
     if fit is None:
         implied = ["-"] * 3 + [""] * 3

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from flock_slam.cli.run import LocalizeOnly, SavedMap, VocabularyFile
+from flock_slam.cli.run import LocalizeOnly, NoImu, SavedMap, VocabularyFile
 from flock_slam.model.errors import SettingsError
 from flock_slam.ros import names
 from flock_slam.ros.availability import require_ros
@@ -42,6 +42,7 @@ def agent(
     calibration: _Calibration = None,
     image_topic: _ImageTopic = names.IMAGE_TOPIC,
     imu_topic: _ImuTopic = names.IMU_TOPIC,
+    no_imu: NoImu = False,
     config: _Config = None,
     out: _Out = "",
 ) -> None:
@@ -60,7 +61,7 @@ def agent(
 
     files = [str(each) for each in calibration or []]
     flags = {"calibration": files, "image_topic": image_topic, "imu_topic": imu_topic, "out": out}
-    options = validate(AgentOptions, flags, "")
+    options = validate(AgentOptions, flags | {"no_imu": no_imu}, "")
     names.check_agent_name(name)
     run_agent(name, options, read_settings(config).agent, context.meta[_ROS_ARGS])
 
@@ -100,12 +101,13 @@ def server(
 def play(
     context: typer.Context,
     recording: Annotated[
-        Path, typer.Argument(metavar="RECORDING", help="A EuRoC folder, a ROS 1 or a ROS 2 bag.")
+        Path, typer.Argument(metavar="RECORDING", help="A EuRoC or KITTI folder, or a bag.")
     ],
     name: _Name = names.DEFAULT_AGENT,
     calibration: _Calibration = None,
     image_topic: _ImageTopic = names.IMAGE_TOPIC,
     imu_topic: _ImuTopic = names.IMU_TOPIC,
+    no_imu: NoImu = False,
     rate: Annotated[float, typer.Option(metavar="X", help="Speed; 1 is real time.")] = 1.0,
     start: Annotated[float, typer.Option(metavar="S", help="Skip this many seconds.")] = 0.0,
     duration: Annotated[
@@ -140,7 +142,7 @@ def play(
     from flock_slam.ros.player import Playback, run_player
 
     names.check_agent_name(name)
-    opened = open_recording(recording, calibration or [], start, duration)
+    opened = open_recording(recording, calibration or [], start, duration, not no_imu)
     poses = None if odometry is None else read_tum(odometry, opened.warnings)
     playback = Playback(image_topic, imu_topic, rate, clock, not no_wait, poses, out)
     run_player(opened, playback, name, context.meta[_ROS_ARGS])

@@ -30,6 +30,10 @@ SavedMap = Annotated[
 LocalizeOnly = Annotated[
     bool, typer.Option("--localize-only", help="Only localise in --map; add nothing to it.")
 ]
+NoImu = Annotated[
+    bool,
+    typer.Option("--no-imu", help="Go by the camera alone, as for KITTI. Scale is then unknown."),
+]
 VocabularyFile = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Recognise places by this DBoW2 or DBoW3 ORB vocabulary."),
@@ -41,8 +45,8 @@ def run(
         list[str],
         typer.Argument(
             metavar="[NAME=]RECORDING",
-            help="A EuRoC folder, a ROS 1 bag or a ROS 2 bag for each agent. Names default to "
-            "agent0, agent1, ...",
+            help="A EuRoC or KITTI folder, a ROS 1 bag or a ROS 2 bag for each agent. Names "
+            "default to agent0, agent1, ...",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result.")],
@@ -65,6 +69,7 @@ def run(
     no_server: Annotated[
         bool, typer.Option("--no-server", help="Fly as if the link were down: odometry alone.")
     ] = False,
+    no_imu: NoImu = False,
     odometry: Annotated[
         list[str] | None,
         typer.Option(
@@ -96,6 +101,7 @@ def run(
       flock-slam run MH_01_easy MH_03_medium --out out/hall
       flock-slam run red=a.bag blue=b.bag --out out/field \\
           --calibration red=red.yaml --calibration blue=blue.yaml --calibration imu.yaml
+      flock-slam run kitti/sequences/00 --out out/street
       flock-slam run MH_01_easy --start 40 --duration 30 --no-server --out out/odometry
       flock-slam run MH_02_easy --map out/hall/map.flock --localize-only --out out/visit
       flock-slam run MH_01_easy MH_03_medium --link-loss 0.3 --link-outage 10:20 --out out/lossy
@@ -115,7 +121,11 @@ def run(
     settings = read_settings(config)
     flights = []
     for name, (_, path) in zip(names, given, strict=True):
-        recording = open_recording(path, own_files[name] + shared_files, start, duration)
+        recording = open_recording(
+            path, own_files[name] + shared_files, start, duration, not no_imu
+        )
+        if not recording.rig.has_imu:
+            print(f"{name} goes by its camera alone; poses are the camera's.", file=sys.stderr)
         file = odometry_files.get(name)
         poses = None if file is None else read_tum(file, recording.warnings)
         flights.append(Flight(name, recording, poses))

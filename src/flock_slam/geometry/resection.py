@@ -1,5 +1,6 @@
 """A camera's pose from known points."""
 
+import cv2
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, kernel
@@ -7,7 +8,10 @@ from flock_slam.geometry.lie import apply, exp_so3, inverse, log_so3, transform
 
 MAX_ERROR = 3.0  # standard deviations; a larger reprojection error marks a wrong match
 MIN_DEPTH_M = 0.1
+USUAL_DEPTH_M = 5.0  # of the scenes that our thresholds in metres suit; a lone camera assumes it
 _ITERATIONS = 8
+_TRIALS = 500
+_FEWEST_POINTS = 8
 
 
 def image_of(T_world_cam: Array, points: Array) -> Array:
@@ -77,6 +81,26 @@ def _normal_equations(
                 for b in range(6):
                     H[a, b] += weight * J[a] * J[b]
     return H, pull
+
+
+def pose_consensus(points: Array, xy: Array, tolerance: float) -> tuple[Array, Array] | None:
+    """RANSAC for a camera that knows nothing of its pose: `T_world_cam`, and which points agree."""
+    if len(points) < _FEWEST_POINTS:
+        return None
+    centre = points.mean(axis=0)  # OpenCV works in single precision
+    found, turn, shift, agreeing = cv2.solvePnPRansac(
+        points - centre,
+        np.ascontiguousarray(xy),
+        np.eye(3),
+        np.zeros(4),
+        iterationsCount=_TRIALS,
+        reprojectionError=tolerance,
+        flags=cv2.SOLVEPNP_AP3P,
+    )
+    if not found or agreeing is None or not np.isfinite([turn, shift]).all():
+        return None
+    R = exp_so3(turn[:, 0].copy())
+    return inverse(transform(R, shift[:, 0] - R @ centre)), agreeing.ravel()
 
 
 @kernel

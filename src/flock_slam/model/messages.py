@@ -68,12 +68,19 @@ class Keyframe(Message):
     imu_accel: Array = array("float32", -1, 3)
     frame_stamps_ns: Array = array("int64", -1)
 
+    # With no IMU, "imu" means the camera, lengths are of unknown scale, and each of those frames
+    # comes with its pose, since the server cannot work it out.
+    has_imu: bool = scalar("bool", True)
+    keyframe_from_frames: Array = array("float32", -1, 4, 4, default=())
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._same_length("pixel_steps", "levels")
         self._same_length("point_track_ids", "point_positions")
         self._same_length("updated_sequences", "updated_odom_from_imu")
         self._same_length("imu_stamps_ns", "imu_gyro", "imu_accel")
+        if not self.has_imu:
+            self._same_length("frame_stamps_ns", "keyframe_from_frames")
         if len(self.track_ids) > len(self.levels):
             raise MessageError("Keyframe has more track ids than features")
         if not 0 <= self.carried <= len(self.track_ids):
@@ -87,7 +94,7 @@ class Keyframe(Message):
         fx, fy, cx, cy, *distortion = self.intrinsics.tolist()
         camera = CAMERA_MODELS[self.camera_model](width, height, fx, fy, cx, cy, tuple(distortion))
         mounted = MountedCamera(camera, self.imu_from_camera, self.time_offset_s)
-        return Rig((mounted,), ImuNoise(*self.imu_noise.tolist()))
+        return Rig((mounted,), ImuNoise(*self.imu_noise.tolist()), self.has_imu)
 
     @property
     def carried(self) -> int:
@@ -128,6 +135,7 @@ class Feedback(Message):
     whole: bool = scalar("bool")  # it replaces the local map, rather than changing it
 
     map_id: int = scalar("uint32")
+    # For an agent with no IMU, the next two also scale.
     # The product of the merges so far: from the map in which this trajectory began to this one.
     map_from_origin: Array = array("float64", 4, 4)
     # Where the server puts the odometry frame, going by the newest keyframe.
@@ -146,6 +154,8 @@ class Feedback(Message):
     moved_point_ids: Array = array("uint32", -1)
     moved_point_positions: Array = array("float32", -1, 3)
     dropped_point_ids: Array = array("uint32", -1)
+
+    metric: bool = scalar("bool", True)  # the map's unit is the metre
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,6 +9,7 @@ from dataclasses import astuple
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.similarity import rigid, scale_of
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Keyframe, Uplink
 from flock_slam.model.rig import Rig
@@ -25,6 +26,7 @@ _MAX_GAP_NS = 3600 * NS_PER_S  # between a keyframe and the one before, or anyth
 _MAX_RANGE_M = 1e8  # another system's odometry may be in Earth-centred coordinates
 _MAX_SPEED_M_S = 500.0
 _MAX_JUMP_M = 100.0  # on top of that speed
+_MAX_SCALE = 1e6
 _MAX_LEVER_M = 100.0
 _MAX_OFFSET_S = 10.0
 _MAX_TURN_RAD_S, _MAX_FORCE_M_S2 = 1e3, 1e4
@@ -51,6 +53,8 @@ def check_step(keyframe: Keyframe, rig: Rig, stamp_ns: int, T_odom_imu: Array) -
         flaw = "it is too far away"
     elif keyframe.rig.cameras[0].camera != rig.cameras[0].camera:
         flaw = "it has another camera"
+    elif keyframe.has_imu != rig.has_imu:
+        flaw = "only one of them has an IMU"
     if flaw:
         raise MessageError(
             f"keyframe {keyframe.sequence} of {keyframe.agent} cannot follow the one before: {flaw}"
@@ -59,9 +63,9 @@ def check_step(keyframe: Keyframe, rig: Rig, stamp_ns: int, T_odom_imu: Array) -
 
 def check_feedback(feedback: Feedback) -> None:
     """Raise `MessageError` if no server could have meant `feedback`."""
-    poses = feedback.map_from_origin, feedback.map_from_odom, feedback.posed_map_from_camera
+    moves = np.stack([feedback.map_from_origin, feedback.map_from_odom])
     points = np.concatenate([feedback.point_positions, feedback.moved_point_positions])
-    if not all(are_poses(each) for each in poses):
+    if not (are_similarities(moves) and are_poses(feedback.posed_map_from_camera)):
         raise MessageError("a feedback has an impossible pose")
     if len(feedback.point_ids) > MAX_LOCAL_POINTS or not _within(points, 2 * _MAX_RANGE_M):
         raise MessageError("a feedback has impossible points")
@@ -76,6 +80,16 @@ def are_poses(T: Array, range_m: float = _MAX_RANGE_M) -> bool:
         and (np.linalg.det(R) > 0).all()
         and _within(T[..., 3, :] - (0.0, 0.0, 0.0, 1.0), 1e-9)
         and _within(T[..., :3, 3], range_m)
+    )
+
+
+def are_similarities(S: Array) -> bool:
+    """Whether all of `S` (..., 4, 4) are rigid transforms but for a scale."""
+    return bool(
+        _within(S[..., :3, :3], _MAX_SCALE)
+        and (scale_of(S) > 1.0 / _MAX_SCALE).all()
+        and _within(S[..., 3, :] - (0.0, 0.0, 0.0, 1.0), 1e-9)
+        and are_poses(rigid(S))
     )
 
 
@@ -103,6 +117,7 @@ def _flaw_of(keyframe: Keyframe) -> str:
     carried_ns = np.concatenate([imu.stamps_ns, keyframe.frame_stamps_ns]).astype(np.float64)
     sound = {
         "pose": are_poses(keyframe.odom_from_imu) and are_poses(keyframe.updated_odom_from_imu),
+        "pose of a frame": are_poses(keyframe.keyframe_from_frames),
         "velocity": _within(keyframe.velocity, _MAX_SPEED_M_S),
         "bias": _within(keyframe.bias, 100.0),
         "set of features": len(keyframe.levels) <= MAX_FEATURES

@@ -24,6 +24,9 @@ class AgentOutput:
     `T_map_origin` is the product of the merges so far: it takes the frame of the map in which
     this trajectory began to that of its present map. A pose with a new `run_id` is in a new
     odometry frame, and in a new map until that merges.
+
+    With no IMU, `T_map_origin` also scales, `T_map_odom` holds only at this frame's place, and
+    `metric` says whether the map has come by a scale. The odometry never has one.
     """
 
     odometry: Odometry
@@ -33,6 +36,7 @@ class AgentOutput:
     is_keyframe: bool
     at_rest: bool
     run_id: int = 0
+    metric: bool = True
 
     @property
     def T_map_imu(self) -> Array:
@@ -51,6 +55,8 @@ class MappedTrajectory:
     keyframes: Trajectory
     culled: Trajectory
     T_imu_cam: Array | None = None  # if the server has refined it
+    metric: bool = True  # the map's unit is the metre
+    has_imu: bool = True  # if not, the poses are the camera's
 
 
 @dataclass(frozen=True)

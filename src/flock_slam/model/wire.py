@@ -5,7 +5,7 @@ declaration gives its encoding, its validation and its mapping to `flock_slam_ms
 """
 
 import struct
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields
 from math import prod
 from typing import Any, ClassVar, TypeVar
 
@@ -27,16 +27,19 @@ class Layout:
     shape: tuple[int, ...]
 
 
-def scalar(dtype: str) -> Any:
-    return field(metadata={"layout": Layout(np.dtype(dtype).newbyteorder("<"), ())})
+def scalar(dtype: str, default: Any = MISSING) -> Any:
+    return field(
+        default=default, metadata={"layout": Layout(np.dtype(dtype).newbyteorder("<"), ())}
+    )
 
 
 def text() -> Any:
     return field(metadata={"layout": Layout(None, ())})
 
 
-def array(dtype: str, *shape: int) -> Any:
-    return field(metadata={"layout": Layout(np.dtype(dtype).newbyteorder("<"), shape)})
+def array(dtype: str, *shape: int, default: Any = MISSING) -> Any:
+    layout = Layout(np.dtype(dtype).newbyteorder("<"), shape)
+    return field(default=default, metadata={"layout": layout})
 
 
 @dataclass(frozen=True, eq=False)

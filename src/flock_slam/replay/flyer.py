@@ -45,6 +45,7 @@ class Flyer:
         self._keyframe_indices: dict[int, list[int]] = defaultdict(list)
         self._spill = DiskSpill()
         recording = flight.recording
+        self.has_imu = recording.rig.has_imu
         external = flight.odometry is not None
         self.agent = Agent(
             self.name,

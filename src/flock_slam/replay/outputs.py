@@ -24,6 +24,7 @@ from flock_slam.report.layout import (
     numbered_files,
     runs_apart,
     trajectory_file,
+    without_scale,
 )
 
 _NAME = re.compile(r"\w[\w.-]{0,63}")
@@ -93,6 +94,8 @@ def write_map(
         write_runs(folder, name, "final", [run.frames for run in runs], together)
         entries[name] = {
             "map": runs[together[0]].map_id,
+            "metric": runs[together[0]].metric,
+            "imu": runs[together[0]].has_imu,
             "frames": sum(len(runs[index].frames) for index in together),
             "runs": [
                 {"map": run.map_id, "poses": len(run.frames), "in_final": index in together}
@@ -102,7 +105,7 @@ def write_map(
         longest = max((runs[index] for index in together), key=lambda run: len(run.frames))
         if longest.T_imu_cam is not None:
             entries[name]["T_imu_cam"] = longest.T_imu_cam.round(9).tolist()
-        warnings += runs_apart(name, entries[name])
+        warnings += runs_apart(name, entries[name]) + without_scale(name, entries[name])
     summary = {
         "maps": len(result.map_ids),
         "keyframes": sum(len(run.keyframes) for run in result.trajectories),
@@ -136,9 +139,12 @@ def runs_by_agent(
 def ply_of(result: MapResult) -> bytes:
     vertices = np.empty(len(result.points), [("position", "<f4", 3), ("map", "<u4")])
     vertices["position"], vertices["map"] = result.points, result.point_map_ids
+    unit = (
+        "in metres" if all(run.metric for run in result.trajectories) else "perhaps not in metres"
+    )
     header = (
         "ply\nformat binary_little_endian 1.0\n"
-        "comment each point is in metres, in the frame of its map\n"
+        f"comment each point is {unit}, in the frame of its map\n"
         f"element vertex {len(vertices)}\n"
         "property float x\nproperty float y\nproperty float z\nproperty uint map\nend_header\n"
     )

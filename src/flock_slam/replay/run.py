@@ -9,6 +9,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from flock_slam.agent.monocular.warm_up import warm_up_camera_only
 from flock_slam.agent.warm_up import warm_up
 from flock_slam.model.errors import RecordingError, SettingsError
 from flock_slam.model.results import AgentOutput, MappedTrajectory, MapResult
@@ -88,7 +89,8 @@ def run_team(
             index = index_for(vocabulary)
             ground = Ground(settings.server, worker, saved_map, localize_only, index)
             saved = ground.glance().trajectories
-        warm_up()
+        for has_imu in {each.recording.rig.has_imu for each in flights}:
+            (warm_up if has_imu else warm_up_camera_only)()
         flyers = [
             stack.enter_context(closing(Flyer(each, settings.agent, _run_id(each, saved))))
             for each in flights
@@ -164,6 +166,7 @@ def _never_started(flyer: Flyer) -> str:
     return (
         f"{flyer.name} never started in {flyer.frames} images of {flyer.flight.recording.path}: "
         "it needs a few seconds of textured images and a calibration that fits"
+        + ("" if flyer.has_imu else ", and with no IMU it must move")
     )
 
 
@@ -216,7 +219,15 @@ def _unjoined(flyers: Sequence[Flyer]) -> MapResult:
     flown = [(flyer, run_id, log) for flyer in flyers for run_id, log in flyer.logs.items()]
     runs = tuple(
         MappedTrajectory(
-            flyer.name, run_id, index, np.eye(4), log.odometry(), flyer.keyframes(run_id), _NO_POSES
+            flyer.name,
+            run_id,
+            index,
+            np.eye(4),
+            log.odometry(),
+            flyer.keyframes(run_id),
+            _NO_POSES,
+            metric=flyer.has_imu,
+            has_imu=flyer.has_imu,
         )
         for index, (flyer, run_id, log) in enumerate(flown)
     )

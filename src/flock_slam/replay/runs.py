@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.similarity import inverse_similarity, rigid
 from flock_slam.model.results import AgentOutput
 from flock_slam.model.samples import Trajectory
 
@@ -35,7 +35,9 @@ class PoseLog:
             )
         self._stamps_ns.append(frame_stamp_ns)
         self._odom_poses.frombytes(_bytes_of(output.odometry.T_odom_imu))
-        self._origin_poses.frombytes(_bytes_of(inverse(output.T_map_origin) @ output.T_map_imu))
+        self._origin_poses.frombytes(
+            _bytes_of(inverse_similarity(output.T_map_origin) @ output.T_map_imu)
+        )
         self._T_map_origin = output.T_map_origin
 
     def odometry(self) -> Trajectory:
@@ -44,7 +46,7 @@ class PoseLog:
     def live(self, T_map_origin: Array | None = None) -> Trajectory:
         """Map poses moved by all merges: those of `T_map_origin`, or those the agent heard of."""
         merges = self._T_map_origin if T_map_origin is None else T_map_origin
-        poses = merges @ np.array(self._origin_poses).reshape(-1, 4, 4)
+        poses = rigid(merges @ np.array(self._origin_poses).reshape(-1, 4, 4))
         return Trajectory(np.array(self._stamps_ns), poses)
 
 

@@ -61,3 +61,10 @@ def read_summary(folder: Path) -> dict[str, Any]:
     if not sound:
         raise RecordingError(f"{path} is damaged, or is not the summary of a run")
     return summary
+
+
+def without_scale(name: str, entry: dict[str, Any]) -> list[str]:
+    """A warning, if an agent's entry in the summary says that its poses are not in metres."""
+    if entry.get("metric", True):
+        return []
+    return [f"{name}'s poses are not metric: nothing in its map, such as an IMU, gives a scale"]

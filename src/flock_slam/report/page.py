@@ -66,7 +66,11 @@ def _header(run: RunRecord) -> Markup:
     figures = [(f"{count:,}", label) for count, label in headline(run.summary)]
     for label, score in run.scores.rows():
         if len(score.agents) == len(run.flights) and "final" in score.estimates:
-            figures.insert(0, (f"{score.estimates['final'].ate_m:.3f} m", f"{label} ATE"))
+            final = score.estimates["final"]
+            error_m, how = (
+                (final.ate_m, "") if final.metric else (final.ate_scaled_m, ", scale fitted")
+            )
+            figures.insert(0, (f"{error_m:.3f} m", f"{label} ATE{how}"))
     tiles = (tag("div", tag("b", value), tag("span", label)) for value, label in figures)
     title = tag("h1", "flock_slam ", tag("span", f"{_end_s(run):.0f} s of flight"))
     return tag("header", title, tag("div", *tiles, id="figures"))
@@ -124,7 +128,7 @@ def _accuracy(run: RunRecord) -> Markup:
         "accuracy",
         "Accuracy",
         "ATE is the position RMSE in metres after one rigid alignment to the truth, which a team "
-        "shares; in brackets, after one with scale as well. Odometry is the filter alone, live is "
+        "shares; in brackets, after one with scale as well. Odometry is the agent alone, live is "
         "the map pose as known in flight, and final is after the last optimisation."
         + "".join(f" Note: {note}." for note in run.scores.notes),
         _table(score_table(run.scores)),

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import apply, inverse
+from flock_slam.geometry.lie import apply
+from flock_slam.geometry.similarity import inverse_similarity
 from flock_slam.model.results import Junction
 from flock_slam.recordings.tum import read_tum
 from flock_slam.report.layout import trajectory_file
@@ -22,6 +23,7 @@ def scene_of(folder: Path, run: RunRecord) -> list[dict[str, Any]]:
     maps: list[dict[str, Any]] = [
         {
             "id": map_id,
+            "metric": all(each.metric for each in result.trajectories if each.map_id == map_id),
             "points": _flat(result.points[result.point_map_ids == map_id], _MOST_POINTS),
             "agents": [
                 _agent(folder, run, index, map_id)
@@ -54,7 +56,7 @@ def _agent(folder: Path, run: RunRecord, index: int, map_id: int) -> dict[str, A
     if "final" in score.estimates:
         truth = read_tum(trajectory_file(folder, name, "truth"))
         flown = (truth.stamps_ns >= final.stamps_ns[0]) & (truth.stamps_ns <= final.stamps_ns[-1])
-        T_map_truth = inverse(score.estimates["final"].T_truth_estimate)
+        T_map_truth = inverse_similarity(score.estimates["final"].T_truth_estimate)
         entry["truth"] = _flat(apply(T_map_truth, truth.positions[flown]))
     return entry
 

@@ -10,6 +10,7 @@ import numpy as np
 from flock_slam.geometry.alignment import align_points
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import apply
+from flock_slam.geometry.similarity import scaled
 from flock_slam.model.errors import SettingsError
 from flock_slam.model.samples import Trajectory
 from flock_slam.recordings.tum import read_tum
@@ -32,7 +33,8 @@ class Ate:
 
     `ate_m` is after the rigid alignment `T_truth_estimate`; `ate_scaled_m` after one that also
     multiplies the estimate by `scale`. For each estimate, `errors_m` holds the error under the
-    rigid alignment at each of its `stamps_ns` that has truth.
+    rigid alignment at each of its `stamps_ns` that has truth. If the estimate is not `metric`,
+    those errors are under the other alignment, and `T_truth_estimate` scales too.
     """
 
     ate_m: float
@@ -41,12 +43,14 @@ class Ate:
     T_truth_estimate: Array
     stamps_ns: list[Array]
     errors_m: list[Array]
+    metric: bool = True
 
     def as_json(self) -> dict[str, float | int]:
         return {
             "ate_m": self.ate_m,
             "ate_scaled_m": self.ate_scaled_m,
             "scale": self.scale,
+            "metric": self.metric,
             "poses": sum(map(len, self.stamps_ns)),
         }
 
@@ -105,7 +109,7 @@ def true_positions(truth: Trajectory, stamps_ns: Array) -> tuple[Array, Array]:
     return known, positions[known]
 
 
-def ate(pairs: Sequence[tuple[Trajectory, Trajectory]]) -> Ate | None:
+def ate(pairs: Sequence[tuple[Trajectory, Trajectory]], metric: bool = True) -> Ate | None:
     """The error of (estimate, truth) pairs aligned as one; None if too few poses have truth."""
     stamps_ns, estimated, true = [], [], []
     for estimate, truth in pairs:
@@ -120,9 +124,11 @@ def ate(pairs: Sequence[tuple[Trajectory, Trajectory]]) -> Ate | None:
     T_rigid, _ = align_points(points_truth, points)
     T_scaled, scale = align_points(points_truth, points, with_scale=True)
     errors = np.linalg.norm(apply(T_rigid, points) - points_truth, axis=1)
-    scaled = np.linalg.norm(apply(T_scaled, scale * points) - points_truth, axis=1)
-    by_estimate = np.split(errors, np.cumsum(counts)[:-1])
-    return Ate(_rms(errors), _rms(scaled), scale, T_rigid, stamps_ns, by_estimate)
+    S_scaled = scaled(T_scaled, scale)
+    fitted = np.linalg.norm(apply(S_scaled, points) - points_truth, axis=1)
+    shown, alignment = (errors, T_rigid) if metric else (fitted, S_scaled)
+    by_estimate = np.split(shown, np.cumsum(counts)[:-1])
+    return Ate(_rms(errors), _rms(fitted), scale, alignment, stamps_ns, by_estimate, metric)
 
 
 def _rms(values: Array) -> float:
@@ -143,10 +149,15 @@ def score_folder(folder: Path, truths: Mapping[str, Trajectory] | None = None) -
         estimates = {kind: _read(folder, name, kind, notes) for kind in ESTIMATES}
         found = {}
         for kind, estimate in estimates.items():
-            if estimate and truth and (error := ate([(estimate, truth)])):
+            metric = entries[name].get("imu" if kind == "odometry" else "metric", True)
+            if estimate and truth and (error := ate([(estimate, truth)], metric)):
                 pairs[name, kind], found[kind] = (estimate, truth), error
         agents[name] = Score((name,), map_id, found)
         notes += runs_apart(name, entries[name])
+        if unscaled := [kind for kind, error in found.items() if not error.metric]:
+            notes.append(
+                f"{name} has no scale ({', '.join(unscaled)}), so it is scored with one fitted"
+            )
         if numbered_files(folder, name, "odometry"):
             notes.append(f"{name} started again in flight; its odometry is the longest run's alone")
         if not any(estimates.values()):
@@ -162,7 +173,8 @@ def score_folder(folder: Path, truths: Mapping[str, Trajectory] | None = None) -
         # Each odometry has a frame of its own, so only live and final poses make a team.
         kinds = [kind for kind in ESTIMATES[1:] if all((name, kind) in pairs for name in members)]
         if len(members) > 1:
-            errors = {kind: ate([pairs[name, kind] for name in members]) for kind in kinds}
+            metric = entries[members[0]].get("metric", True)
+            errors = {kind: ate([pairs[name, kind] for name in members], metric) for kind in kinds}
             teams.append(Score(members, map_id, {k: e for k, e in errors.items() if e}))
     if len(set(maps.values()) - {None}) > 1:
         notes.append("agents in different maps share no frame, so they are not scored as one team")

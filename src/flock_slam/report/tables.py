@@ -3,7 +3,7 @@
 from typing import Any
 
 from flock_slam.report.layout import ESTIMATES
-from flock_slam.report.scores import Scores
+from flock_slam.report.scores import Ate, Scores
 
 _NONE = "-"
 
@@ -40,10 +40,14 @@ def agent_table(summary: dict[str, Any]) -> list[list[str]]:
     return rows
 
 
+def _cell(error: Ate) -> str:
+    return f"{f'{error.ate_m:.3f}' if error.metric else _NONE} ({error.ate_scaled_m:.3f})"
+
+
 def score_table(scores: Scores) -> list[list[str]]:
     rows = [["", "map", *ESTIMATES]]
     for label, score in scores.rows():
         errors = [score.estimates.get(kind) for kind in ESTIMATES]
-        cells = [f"{e.ate_m:.3f} ({e.ate_scaled_m:.3f})" if e else _NONE for e in errors]
+        cells = [_cell(e) if e else _NONE for e in errors]
         rows.append([label, _NONE if score.map_id is None else str(score.map_id), *cells])
     return rows

@@ -77,7 +77,10 @@ class AgentHealth:
         values |= {"tracks": tracks, "time_offset_ms": 1e3 * run.agent.time_offset_s}
         values["restarts"] = run.agent.run_id - run.first_id
         if run.newest is None:
-            advice = "starting: hold the vehicle still, or move it about"
+            has_imu = self._flight.rig and self._flight.rig.has_imu
+            advice = "starting: " + (
+                "hold the vehicle still, or move it about" if has_imu else "move the camera"
+            )
             return Finding("tracking", WARN, advice, values, logged=False)
         if tracks < _FEW_TRACKS:
             return Finding("tracking", ERROR, f"only {tracks} corners are tracked", values)
@@ -114,6 +117,7 @@ class AgentHealth:
         }
         if run is not None and run.newest is not None and run.newest.map_id is not None:
             values["map"] = run.newest.map_id
+            values["metric"] = run.newest.metric
             values["matches_to_other_agents"] = run.agent.matches_to_other_agents
         silence_s = link.silence_s
         if not link.server_found:

@@ -9,9 +9,11 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 from std_srvs.srv import Trigger
 
+from flock_slam.agent.monocular.warm_up import warm_up_camera_only
 from flock_slam.agent.warm_up import warm_up
 from flock_slam.geometry.camera import Camera
 from flock_slam.model.errors import CalibrationError, RecordingError, SettingsError
+from flock_slam.model.rig import Rig
 from flock_slam.model.settings import AgentSettings
 from flock_slam.recordings.calibration import Calibration, read_calibration
 from flock_slam.recordings.calibration_values import Section, camera_from_info
@@ -65,6 +67,8 @@ class AgentNode:
                 f"odometry_topic {options.odometry_topic} is the agent's own output; "
                 "name the other system's topic, or give the agent another namespace"
             )
+        if external and options.no_imu:
+            raise SettingsError("odometry_topic needs an IMU beside it; leave out no_imu")
         self._out = prepare_out(options.out)
         self._flight = Flight(self._name, settings, options.image_queue, external, self._out)
         if self._calibration.has_intrinsics:
@@ -80,7 +84,8 @@ class AgentNode:
 
     def run(self) -> None:
         reports, views, sending = Every(PERIOD_S), Every(_VIEW_PERIOD_S), Every(_IDLE_S)
-        self._loop.prepare(warm_up, lambda: self._report_while_loading(reports))
+        loading = warm_up_camera_only if self._options.no_imu else warm_up
+        self._loop.prepare(loading, lambda: self._report_while_loading(reports))
         for each in self._inputs:
             each.open()
         self._log.info(f"{self._name} reads {', '.join(each.topic for each in self._inputs)}")
@@ -131,6 +136,8 @@ class AgentNode:
         for warning in self._flight.run.agent.take_warnings() if self._flight.run else ():
             self._log.error(warning)
         if output is not None:
+            if self._options.no_imu:
+                self._topics.publish_odometry(output.odometry)
             self._topics.publish_pose(output)
             self._health.note_pose(received_ns)
             if output.map_id not in (None, self._map_id):
@@ -178,7 +185,11 @@ class AgentNode:
         if loop.node.resolve_topic_name(options.image_topic).endswith("/compressed"):
             images.reverse()
         depth = options.image_queue + _SPARE_IMAGES
-        inputs = [Input(loop, "imu_topic", options.imu_topic, [Imu], _IMU_DEPTH, self._on_imu)]
+        inputs = []
+        if not options.no_imu:
+            inputs.append(
+                Input(loop, "imu_topic", options.imu_topic, [Imu], _IMU_DEPTH, self._on_imu)
+            )
         if topic := options.odometry_topic:
             inputs.append(
                 Input(loop, "odometry_topic", topic, [Odometry], _IMU_DEPTH, self._on_pose)
@@ -209,6 +220,10 @@ class AgentNode:
             self._set_rig(camera_from_info(message, self._inputs[-1].topic))
 
     def _set_rig(self, camera: Camera | None) -> None:
+        if self._options.no_imu:
+            self._flight.rig = Rig.camera_only(self._calibration.camera(camera))
+            self._log.info("going by the camera alone: poses are the camera's, and have no scale")
+            return
         assumptions: list[str] = []
         self._flight.rig = self._calibration.rig(camera, assumptions)
         for assumption in assumptions:
@@ -225,7 +240,7 @@ def _calibration_of(options: AgentOptions) -> Calibration:
     calibration = read_calibration([Path(each).expanduser() for each in options.calibration])
     if (T_imu_cam := transform_of(options.imu_from_camera)) is not None:
         calibration.chains.append([Section({"T_imu_cam": T_imu_cam.tolist()}, "imu_from_camera")])
-    if not calibration.chains:
+    if not (calibration.chains or options.no_imu):
         raise CalibrationError(
             "the agent has no camera calibration; give Kalibr's files with --calibration, or set "
             "imu_from_camera and publish CameraInfo"

@@ -97,6 +97,8 @@ class Flight:
         """Whether the oldest image has all that it needs."""
         if not self._images or self.rig is None:
             return False
+        if not self.rig.has_imu:
+            return True
         stamp_ns = self._images[0][0]
         if self._external and self.newest_ns.get("odometry", -1) < stamp_ns:
             return False
@@ -140,7 +142,7 @@ class Flight:
         run = self._present_run()
         stamp_ns, message, received_ns = self._images.popleft()
         image, wanted_ns = decode_message(message), run.agent.imu_wanted_ns(stamp_ns)
-        if run.frame_ns is None:
+        if run.frame_ns is None and self.rig and self.rig.has_imu:
             while self._imu and self._imu[0][0] < wanted_ns - _LEAD_IN_NS:
                 self._imu.popleft()
             if not self._imu or self._imu[0][0] > wanted_ns:

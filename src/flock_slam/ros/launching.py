@@ -62,7 +62,7 @@ def playing(given: Mapping[str, str]) -> list[str]:
 
 
 def _actions(team: Team, given: Mapping[str, str]) -> list[Any]:
-    simulated = _is_true(given, "use_sim_time")
+    simulated = is_true(given, "use_sim_time")
     shared: Parameters = {"use_sim_time": simulated}
     if given["out"]:
         shared["out"] = str(Path(given["out"]).expanduser().absolute())
@@ -85,7 +85,7 @@ def _actions(team: Team, given: Mapping[str, str]) -> list[Any]:
     if players:
         actions += _then_stop(players, agents) + _then_stop(agents, servers)
         actions += _then_stop(servers, [])
-    if _is_true(given, "rviz"):
+    if is_true(given, "rviz"):
         view = ["-d", str(shipped_folder("config") / "ros" / "team.rviz")]
         clock = [{"use_sim_time": simulated}]
         actions.append(Node(package="rviz2", executable="rviz2", arguments=view, parameters=clock))
@@ -124,7 +124,7 @@ def _then_stop(first: Sequence[Any], later: Sequence[Any]) -> list[Any]:
     return [RegisterEventHandler(OnProcessExit(target_action=a, on_exit=on_exit)) for a in first]
 
 
-def _is_true(given: Mapping[str, str], key: str) -> bool:
+def is_true(given: Mapping[str, str], key: str) -> bool:
     if given[key].lower() not in ("true", "false", "1", "0"):
         raise SettingsError(f"{key} is {given[key]!r}; give true or false")
     return given[key].lower() in ("true", "1")

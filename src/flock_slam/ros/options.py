@@ -83,6 +83,11 @@ class AgentOptions(Options):
         default=names.IMAGE_TOPIC, min_length=1, description="Image or CompressedImage topic."
     )
     imu_topic: Topic = Field(default=names.IMU_TOPIC, min_length=1, description="Imu topic.")
+    no_imu: bool = Field(
+        default=False,
+        description="Go by the camera alone. Its optical frame then stands for the IMU's, and "
+        "odometry has no scale.",
+    )
     camera_info_topic: Topic = Field(
         default="", description="CameraInfo topic; empty means camera_info beside the image topic."
     )

@@ -62,8 +62,12 @@ class Player:
         self._images = Outlet(node, Image, playback.image_topic, _IMAGE_DEPTH)
         info_topic = names.camera_info_topic(self._images.publisher.topic_name)
         self._infos = Outlet(node, CameraInfo, info_topic, 10)
-        self._imu = Outlet(node, Imu, playback.imu_topic, _SAMPLE_DEPTH)
-        self._awaited = [self._images, self._imu]
+        self._awaited = [self._images]
+        if recording.rig.has_imu:
+            self._imu = Outlet(node, Imu, playback.imu_topic, _SAMPLE_DEPTH)
+            self._awaited.append(self._imu)
+        else:
+            self._log.info("it plays no IMU, so its agent needs --no-imu")
         if playback.odometry is not None:
             self._poses = Outlet(node, Odometry, names.FRONT_END_TOPIC, _SAMPLE_DEPTH)
             self._awaited.append(self._poses)
@@ -144,7 +148,7 @@ class Player:
                 yield frame.stamp_ns, self._images, image
 
     def _pose_events(self) -> Iterator[_Event]:
-        if (poses := self._playback.odometry) is None:
+        if (poses := self._playback.odometry) is None or not self._recording.rig.has_imu:
             return
         message, span_ns = (
             Odometry(child_frame_id=f"{self._name}/imu"),

@@ -75,6 +75,7 @@ class Replayed:
     calibration: Sequence[Path] = ()
     odometry: Path | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    no_imu: bool = False
 
 
 def replay_team(flights: Mapping[str, Replayed], playing: Sequence[str]) -> Team:
@@ -93,6 +94,10 @@ def replay_team(flights: Mapping[str, Replayed], playing: Sequence[str]) -> Team
         player = [str(flight.recording.absolute()), *playing]
         player += [f"--calibration={each.absolute()}" for each in flight.calibration]
         player += [f"--{k.replace('_', '-')}={v}" for k, v in agent.items() if k.endswith("_topic")]
+        # Only KITTI's recordings play with no calibration file, and they have no IMU.
+        if flight.no_imu or not files or any(flight.recording.glob("image_[0-3]")):
+            agent["no_imu"] = True
+        player += ["--no-imu"] * flight.no_imu
         if flight.odometry is not None:
             agent["odometry_topic"] = names.FRONT_END_TOPIC
             player.append(f"--odometry={flight.odometry.absolute()}")

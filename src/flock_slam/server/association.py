@@ -34,10 +34,16 @@ def search(
 
 
 def fit_pose(
-    atlas: Atlas, T_map_cam: Array, features: Array, points: Array, prior: tuple[float, float]
+    atlas: Atlas,
+    T_map_cam: Array,
+    features: Array,
+    points: Array,
+    prior: tuple[float, float],
+    size: float = 1.0,
 ) -> Array:
+    """`prior` is in radians, and in metres of that `size`."""
     table = atlas.features
-    positions = atlas.points.position[points]
+    positions, prior = atlas.points.position[points], (prior[0], prior[1] * size)
     return refine_pose(T_map_cam, positions, table.xy[features], table.sigma[features], prior)
 
 
@@ -55,7 +61,9 @@ def associate(atlas: Atlas, keyframe: int, beyond_tracks: bool) -> None:
     found, points = search(atlas, keyframe, candidates, T_map_cam, WIDE_RADIUS)
     if not atlas.keyframes.at_rest[keyframe]:
         both = np.concatenate([tracked, found]), np.concatenate([known, points])
-        T_map_cam = fit_pose(atlas, T_map_cam, *both, _ODOMETRY_SIGMAS)
+        T_map_cam = fit_pose(
+            atlas, T_map_cam, *both, _ODOMETRY_SIGMAS, atlas.keyframes.size[keyframe]
+        )
         T_new_old = T_map_cam @ inverse(atlas.keyframes.T_map_cam[keyframe])
         atlas.move_keyframes(np.array([keyframe]), T_new_old)
     attach(atlas.graph, tracked, known, atlas.points.spread, ADMITTED_ERROR)

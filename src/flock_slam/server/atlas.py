@@ -9,6 +9,7 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import apply, inverse, tidied
+from flock_slam.geometry.similarity import rigid, scale_of, scaled
 from flock_slam.model.features import Features
 from flock_slam.server.graph import NONE, Graph, sightings_of, unlink_all
 from flock_slam.server.points import MAX_DEPTH_SPREAD, link_groups
@@ -29,6 +30,9 @@ class KeyframeTable(Table):
     bias: Array
     T_odom_imu: Array  # as first sent
     T_chain_imu: Array  # the product of the odometry's steps, each as last refined
+    # Both are 1 for a run with an IMU. Without one, lengths have no meaning of their own:
+    odom_scale: Array  # the map's units in one of the odometry's, here
+    size: Array  # and the length that counts as a metre in thresholds, going by the scene's depth
     first_feature: Array
     feature_count: Array
     track_count: Array
@@ -43,6 +47,8 @@ class KeyframeTable(Table):
             anchor=np.int64(NONE),
             velocity=np.zeros(3),
             bias=np.zeros(6),
+            odom_scale=1.0,
+            size=1.0,
             **poses,
             **dict.fromkeys(numbers, np.int64(0)),
         )
@@ -111,6 +117,20 @@ class Atlas:
     def run_of(self, keyframe: int) -> Run:
         return self.runs[int(self.keyframes.run[keyframe])]
 
+    def is_level(self, map_id: int) -> bool:
+        """Whether an IMU has told which way is up."""
+        return any(run.rig.has_imu for run in self.runs if run.map_id == map_id)
+
+    def is_metric(self, map_id: int) -> bool:
+        return any(run.metric for run in self.runs if run.map_id == map_id)
+
+    def inertial(self, keyframes: Array) -> Array:
+        return np.array([run.rig.has_imu for run in self.runs])[self.keyframes.run[keyframes]]
+
+    def frames(self, keyframes: Array | list[int] | int) -> Array:
+        """`S_map_keyframe`, from frames in which a length of 1 is the keyframe's `size`."""
+        return scaled(self.keyframes.T_map_imu[keyframes], self.keyframes.size[keyframes])
+
     def maps_of_keyframes(self) -> Array:
         return np.array([run.map_id for run in self.runs], np.int64)[self.keyframes.run]
 
@@ -164,10 +184,19 @@ class Atlas:
         self.keyframes.T_map_imu[keyframes] = T_map_imu = tidied(T_map_imu)
         self.keyframes.T_map_cam[keyframes] = T_map_imu @ mounts[self.keyframes.run[keyframes]]
 
-    def move_keyframes(self, keyframes: Array, T_new_old: Array) -> None:
-        self.set_poses(keyframes, T_new_old @ self.keyframes.T_map_imu[keyframes])
-        velocities = self.keyframes.velocity
-        velocities[keyframes] = (T_new_old[..., :3, :3] @ velocities[keyframes, :, None])[..., 0]
+    def move_keyframes(self, keyframes: Array, S_new_old: Array) -> None:
+        table = self.keyframes
+        self.set_poses(keyframes, rigid(S_new_old @ table.T_map_imu[keyframes]))
+        table.velocity[keyframes] = (S_new_old[..., :3, :3] @ table.velocity[keyframes, :, None])[
+            ..., 0
+        ]
+        self.grow(keyframes, scale_of(S_new_old))
+
+    def grow(self, keyframes: Array, factors: Array) -> None:
+        """Note that the map has been scaled around those keyframes."""
+        factors = np.where(self.inertial(keyframes), 1.0, factors)
+        self.keyframes.odom_scale[keyframes] *= factors
+        self.keyframes.size[keyframes] *= factors
 
     def add_features(self, keyframe: int, features: Features) -> Array:
         count = len(features.xy)
@@ -191,16 +220,24 @@ class Atlas:
         self.keyframes.alive[keyframe] = False
         self.remove_points(points[self.points.sightings[points] < 2])
 
-    def merge(self, absorbed: int, keeper: int, T_keeper_absorbed: Array) -> None:
+    def move_map(self, map_id: int, S_new_old: Array) -> None:
+        """Give a map another frame. Any job that is out for it becomes useless."""
+        self.move_keyframes(np.flatnonzero(self.maps_of_keyframes() == map_id), S_new_old)
+        points = self.points.map_id == map_id
+        self.points.position[points] = apply(S_new_old, self.points.position[points])
+        self.reshaped(map_id)
+        for run in self.runs:
+            if run.map_id == map_id:
+                run.T_map_origin = S_new_old @ run.T_map_origin
+
+    def merge(self, absorbed: int, keeper: int, S_keeper_absorbed: Array) -> None:
         """Carry one map into another's frame, and make it part of that map."""
-        self.move_keyframes(np.flatnonzero(self.maps_of_keyframes() == absorbed), T_keeper_absorbed)
-        points = self.points.map_id == absorbed
-        self.points.position[points] = apply(T_keeper_absorbed, self.points.position[points])
-        self.points.map_id[points] = keeper
-        self.reshaped(absorbed, keeper)
+        self.move_map(absorbed, S_keeper_absorbed)
+        self.points.map_id[self.points.map_id == absorbed] = keeper
+        self.reshaped(keeper)
         for run in self.runs:
             if run.map_id == absorbed:
-                run.map_id, run.T_map_origin = keeper, T_keeper_absorbed @ run.T_map_origin
+                run.map_id = keeper
 
 
 def strongest(weights: Array, count: int, at_least: int) -> Array:

@@ -82,6 +82,8 @@ def _redundancy(atlas: Atlas, keyframe: int) -> float:
 def _can_join(atlas: Atlas, before: int, keyframe: int, after: int) -> bool:
     table, run = atlas.keyframes, atlas.run_of(keyframe)
     part, seconds = (table.stamp_ns[[keyframe, after]] - table.stamp_ns[before]) / NS_PER_S
+    if not run.rig.has_imu:
+        return bool(seconds <= MAX_IMU_SPAN_S)
     drift_m = np.sqrt(np.linalg.eigvalsh(run.accel_spectrum)[0] * seconds**3 / 3)
     if seconds > MAX_IMU_SPAN_S or drift_m > _MAX_IMU_DRIFT_M:
         return False

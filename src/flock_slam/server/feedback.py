@@ -4,6 +4,7 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.lie import angle_of, inverse
+from flock_slam.geometry.similarity import scaled, stretched
 from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback
 from flock_slam.server.atlas import Atlas, strongest
 from flock_slam.server.graph import likely_looks, sightings_of
@@ -35,7 +36,7 @@ class Mirror:
             self._map_id, self._keyframes, self._ids = run.map_id, {}, self._ids[:0]
         table, newest = atlas.keyframes, run.keyframes[-1]
         covisible = strongest(atlas.covisibility(newest), keyframe_count, 1)
-        posed = [k for k in covisible.tolist() if self._keyframe_moved(k, table.T_map_cam[k])]
+        posed = [k for k in covisible.tolist() if self._keyframe_moved(atlas, k)]
         known = self._keyframes | {k: table.T_map_cam[k].copy() for k in posed}
         self._keyframes = {k: known[k] for k in covisible.tolist()}
 
@@ -51,6 +52,7 @@ class Mirror:
         dropped = np.setdiff1d(self._ids, ids[held])
         self._ids, self._positions, self._from_others = ids, theirs, from_others
         self._sequence += 1
+        S_map_imu = scaled(table.T_map_imu[newest], table.odom_scale[newest])
         return Feedback(
             agent=run.agent,
             run_id=run.run_id,
@@ -59,7 +61,7 @@ class Mirror:
             whole=whole,
             map_id=run.map_id,
             map_from_origin=run.T_map_origin,
-            map_from_odom=table.T_map_imu[newest] @ inverse(table.T_odom_imu[newest]),
+            map_from_odom=S_map_imu @ inverse(table.T_odom_imu[newest]),
             keyframe_ids=covisible,
             posed_keyframe_ids=np.array(posed),
             posed_map_from_camera=table.T_map_cam[posed],
@@ -70,12 +72,15 @@ class Mirror:
             moved_point_ids=ids[moved],
             moved_point_positions=positions[moved],
             dropped_point_ids=dropped,
+            metric=atlas.is_metric(run.map_id),
         )
 
-    def _keyframe_moved(self, keyframe: int, T_map_cam: Array) -> bool:
+    def _keyframe_moved(self, atlas: Atlas, keyframe: int) -> bool:
         if keyframe not in self._keyframes:
             return True
-        step = inverse(self._keyframes[keyframe]) @ T_map_cam
+        table = atlas.keyframes
+        step = inverse(self._keyframes[keyframe]) @ table.T_map_cam[keyframe]
+        step = stretched(step, 1.0 / table.size[keyframe])
         return bool(
             angle_of(step) > _KEYFRAME_MOVED[0] or np.linalg.norm(step[:3, 3]) > _KEYFRAME_MOVED[1]
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 from flock_slam.geometry.alignment import align_upright
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.similarity import align_frames, inverse_similarity, rigid
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.model.settings import ServerSettings
 from flock_slam.server.association import ADMITTED_ERROR
@@ -148,7 +149,7 @@ class Fusion:
         in_keeper, in_absorbed = zip(
             *(both_poses(atlas, match, keeper) for match in group), strict=True
         )
-        atlas.merge(absorbed, keeper, align_upright(np.stack(in_keeper), np.stack(in_absorbed)))
+        join(atlas, keeper, absorbed, np.stack(in_keeper), np.stack(in_absorbed))
         for match in group:
             fuse_points(atlas, match)
             for keyframe in (match.query, match.candidate):
@@ -174,6 +175,19 @@ class Fusion:
         for closure in [self.undone[-1], *across]:
             closure.matches = []
         return True
+
+
+def join(atlas: Atlas, keeper: int, absorbed: int, in_keeper: Array, in_absorbed: Array) -> None:
+    """Merge two maps, given frames (N, 4, 4) as each has them. Gravity and the metre prevail."""
+    kept, gained = ((atlas.is_level(each), atlas.is_metric(each)) for each in (keeper, absorbed))
+    if kept[0] and gained[0]:
+        S = align_upright(rigid(in_keeper), rigid(in_absorbed))
+    else:
+        S = align_frames(in_keeper, in_absorbed, with_scale=not (kept[1] and gained[1]))
+    if gained > kept:
+        atlas.move_map(keeper, inverse_similarity(S))
+        S = np.eye(4)
+    atlas.merge(absorbed, keeper, S)
 
 
 def fuse_points(atlas: Atlas, match: Match) -> None:

@@ -44,7 +44,8 @@ def adjust(
         if refine_mounts:
             mount = gtsam.Pose3(problem.T_imu_cam[k])
             values.insert(_MOUNT + k, mount)
-            graph.add(gtsam.PriorFactorPose3(_MOUNT + k, mount, sigmas(_MOUNT_SIGMAS)))
+            doubt = _MOUNT_SIGMAS if problem.inertial[k] else np.full(6, 1e-6)
+            graph.add(gtsam.PriorFactorPose3(_MOUNT + k, mount, sigmas(doubt)))
     graph.add(gauge(states.T_map_imu[0]))
     insert_point = getattr(values, "insertPoint3", values.insert)  # in 4.3, in 4.3a1
     for index, position in enumerate(problem.positions):

@@ -3,7 +3,9 @@
 import numpy as np
 
 from flock_slam.geometry.arrays import rows_in
-from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.lie import inverse, tidied
+from flock_slam.geometry.resection import USUAL_DEPTH_M
+from flock_slam.geometry.similarity import stretched
 from flock_slam.model.features import Features
 from flock_slam.model.messages import Keyframe
 from flock_slam.server.association import (
@@ -17,6 +19,8 @@ from flock_slam.server.graph import NONE
 from flock_slam.server.run import Run
 
 _PROBATION = 6  # keyframes within which a point from two views must be seen a third time
+_SCALE_KEYFRAMES = 6  # over which the scale of a camera's odometry is measured
+_SCALE_PRIOR_M = 0.1  # the last figure weighs as much as a step this long
 
 
 def insert(atlas: Atlas, run: Run, message: Keyframe, beyond_tracks: bool = True) -> int:
@@ -28,7 +32,10 @@ def insert(atlas: Atlas, run: Run, message: Keyframe, beyond_tracks: bool = True
     rows, first = np.unique(rows, return_index=True)
     usable = (rows >= 0) & (message.point_positions[first, 2] > 0)
     features = atlas.features_of(keyframe)[rows[usable]]
-    adopt_points(atlas, keyframe, features, message.point_positions[first[usable]])
+    points_cam = message.point_positions[first[usable]] * atlas.keyframes.odom_scale[keyframe]
+    adopt_points(atlas, keyframe, features, points_cam)
+    if not run.rig.has_imu and np.isfinite(depth := atlas.median_depth(keyframe)) and depth > 0:
+        atlas.keyframes.size[keyframe] = depth / USUAL_DEPTH_M
     if beyond_tracks and len(message.levels) > len(message.track_ids):
         triangulate_matches(atlas, keyframe)
     if len(run.keyframes) > _PROBATION:
@@ -41,14 +48,16 @@ def _add(atlas: Atlas, run: Run, message: Keyframe) -> int:
     """The keyframe and its features, placed by odometry from the keyframe before."""
     table, T_odom_imu = atlas.keyframes, message.odom_from_imu
     T_map_imu, T_chain_imu, bias = T_odom_imu, T_odom_imu, message.bias
-    earlier = np.full(len(message.track_ids), NONE)
+    earlier, odom_scale, size = np.full(len(message.track_ids), NONE), 1.0, 1.0
     if run.keyframes:
         last = run.keyframes[-1]
         refined = dict(
             zip(message.updated_sequences.tolist(), message.updated_odom_from_imu, strict=True)
         )
         step = inverse(refined.get(message.sequence - 1, table.T_odom_imu[last])) @ T_odom_imu
-        T_map_imu, T_chain_imu = table.T_map_imu[last] @ step, table.T_chain_imu[last] @ step
+        odom_scale, size = _odom_scale(atlas, run), table.size[last]
+        T_map_imu = table.T_map_imu[last] @ stretched(step, odom_scale)
+        T_chain_imu = table.T_chain_imu[last] @ step
         bias = table.bias[last]
         rows = rows_in(run.track_ids, message.track_ids)
         earlier[rows >= 0] = table.first_feature[last] + rows[rows >= 0]
@@ -57,8 +66,10 @@ def _add(atlas: Atlas, run: Run, message: Keyframe) -> int:
         run=run.index,
         stamp_ns=message.stamp_ns,
         at_rest=message.at_rest,
-        velocity=T_map_imu[:3, :3] @ T_odom_imu[:3, :3].T @ message.velocity,
+        velocity=T_map_imu[:3, :3] @ T_odom_imu[:3, :3].T @ message.velocity * odom_scale,
         bias=bias,
+        odom_scale=odom_scale,
+        size=size,
         T_odom_imu=T_odom_imu,
         T_chain_imu=T_chain_imu,
         track_count=len(message.track_ids),
@@ -74,4 +85,20 @@ def _add(atlas: Atlas, run: Run, message: Keyframe) -> int:
     run.track_ids, run.time_offset_s = message.track_ids, message.time_offset_s
     run.imu.extend(message.imu)
     run.frame_stamps_ns.append(message.frame_stamps_ns)
+    if not run.rig.has_imu:
+        run.frame_poses.append(tidied(T_chain_imu @ message.keyframe_from_frames))
     return keyframe
+
+
+def _odom_scale(atlas: Atlas, run: Run) -> float:
+    """How much longer the run's last steps are in the map than in its odometry."""
+    if run.rig.has_imu:
+        return 1.0
+    table, ids = atlas.keyframes, atlas.living(run)[-_SCALE_KEYFRAMES:]
+    mapped, told = (
+        np.linalg.norm(np.diff(poses[ids, :3, 3], axis=0), axis=1)
+        for poses in (table.T_map_imu, table.T_chain_imu)
+    )
+    last = table.odom_scale[ids[-1]]
+    weight = (_SCALE_PRIOR_M * table.size[ids[-1]] / last) ** 2
+    return float((mapped @ told + weight * last) / (told @ told + weight))

@@ -7,8 +7,9 @@ import numpy as np
 from flock_slam.geometry.alignment import align_upright
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.similarity import align_frames, rigid, scale_of, scaled, stretched
 from flock_slam.server.global_ba import adjust
-from flock_slam.server.pose_graph import Edge, solve_pose_graph
+from flock_slam.server.pose_graph import Edge, solve_pose_graph, solve_similarity_graph
 from flock_slam.server.problem import Problem, Sightings, States
 from flock_slam.server.vibration import accel_spectrum
 
@@ -44,43 +45,70 @@ class Solution:
     accel_spectra: dict[int, Array] = field(default_factory=dict)
     mounts: dict[int, Array] = field(default_factory=dict)  # T_imu_cam
     refuted: tuple[int, ...] = ()  # the matches that were left out
+    growth: Array | None = None  # by keyframe: how much the map has been scaled around it
 
 
 def solve(job: Job) -> Solution:
-    """Optimise the snapshot, and lay it as nearly over the old one as yaw and shift allow."""
+    """Optimise the snapshot, and lay it as nearly over the old one as gravity allows."""
     problem, refuted = job.problem, np.empty(0, np.int64)
     try:
         if job.edges:
-            poses, believed = solve_pose_graph(problem.states.T_map_imu, job.edges)
+            frames = scaled(problem.states.T_map_imu, problem.sizes)
+            if problem.inertial.all():
+                frames, believed = solve_pose_graph(frames, job.edges)
+            else:
+                frames, believed = solve_similarity_graph(frames, job.edges, problem.inertial)
             refuted = np.flatnonzero(~believed)
-            problem = _bent(problem, poses, job.claims, ~np.isin(job.claims, refuted))
+            problem = _bent(problem, frames, job.claims, ~np.isin(job.claims, refuted))
         states, mounts = adjust(problem, job.iterations, bool(job.edges), job.refine_mounts)
     except RuntimeError as error:  # how GTSAM reports every failure
         return Solution(None, " ".join(str(error).split())[:200])
     if not np.isfinite(states.T_map_imu).all():
         return Solution(None, "the result is not finite")
-    T_old_new = align_upright(job.problem.states.T_map_imu, states.T_map_imu)
+    T_old_new = overlay(job.problem.states.T_map_imu, states.T_map_imu, problem.inertial.any())
     velocity = states.velocity @ T_old_new[:3, :3].T
     states = States(T_old_new @ states.T_map_imu, velocity, states.bias)
     runs = {int(problem.keyframe_ids[links[0].a]): links for links in problem.chains()}
     return Solution(
         states,
         accel_spectra={first: accel_spectrum(links, states) for first, links in runs.items()},
-        mounts={first: mounts[links[0].a] for first, links in runs.items() if job.refine_mounts},
+        mounts={
+            first: mounts[links[0].a]
+            for first, links in runs.items()
+            if job.refine_mounts and problem.inertial[links[0].a]
+        },
         refuted=tuple(refuted.tolist()),
+        growth=problem.sizes / job.problem.sizes,
     )
 
 
-def _bent(problem: Problem, poses: Array, claims: Array, kept: Array) -> Problem:
-    """The problem at new poses, with only the `kept` sightings. A point follows its first seer."""
+def overlay(old: Array, new: Array, level: bool) -> Array:
+    """The rigid `T_old_new` that best lays poses over their old ones; upright if they are level."""
+    return align_upright(old, new) if level else align_frames(old, new, with_scale=False)
+
+
+def _bent(problem: Problem, frames: Array, claims: Array, kept: Array) -> Problem:
+    """The problem in new frames, with only the `kept` sightings. A point follows its first seer."""
     old, seen = problem.states, problem.sightings
-    moves = poses @ inverse(old.T_map_imu)
+    sizes = np.where(problem.inertial, 1.0, scale_of(frames))
+    poses, growth = rigid(frames), (sizes / problem.sizes).tolist()
+    moves = scaled(poses, np.array(growth)) @ inverse(old.T_map_imu)
+    links = tuple(
+        replace(
+            link,
+            T_a_b=stretched(link.T_a_b, growth[link.b]),
+            sigmas=(link.sigmas[0], link.sigmas[1] * growth[link.b]),
+        )
+        for link in problem.links
+    )
     velocity = np.einsum("kij,kj->ki", moves[:, :3, :3], old.velocity)
     own = np.flatnonzero(claims < 0)
     moves = moves[seen.keyframe[own[np.unique(seen.point[own], return_index=True)[1]]]]
     return replace(
         problem,
         states=States(poses, velocity, old.bias),
+        links=links,
+        sizes=sizes,
         positions=np.einsum("kij,kj->ki", moves[:, :3, :3], problem.positions) + moves[:, :3, 3],
         sightings=Sightings(*(column[kept] for column in vars(seen).values())),
     )

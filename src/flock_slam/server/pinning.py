@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flock_slam.geometry.alignment import align_upright
-from flock_slam.server.optimiser import Solution
+from flock_slam.server.optimiser import Solution, overlay
 from flock_slam.server.problem import Problem, States
 
 
@@ -14,9 +13,10 @@ def pinned(solution: Solution, problem: Problem, saved_keyframes: int) -> Soluti
     old, new, saved = problem.states, solution.states, problem.keyframe_ids < saved_keyframes
     if new is None or not saved.any():
         return solution
-    T_old_new = align_upright(old.T_map_imu[saved], new.T_map_imu[saved])
+    T_old_new = overlay(old.T_map_imu[saved], new.T_map_imu[saved], problem.inertial.any())
     return replace(
         solution,
+        growth=None if solution.growth is None else np.where(saved, 1.0, solution.growth),
         states=States(
             np.where(saved[:, None, None], old.T_map_imu, T_old_new @ new.T_map_imu),
             np.where(saved[:, None], old.velocity, new.velocity @ T_old_new[:3, :3].T),

@@ -9,7 +9,8 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import angle_of, inverse, nearest_yaw, transform, yaw_rotation
 from flock_slam.geometry.matching import MAX_DISTANCE
-from flock_slam.geometry.resection import reprojection_errors, upright_consensus
+from flock_slam.geometry.resection import pose_consensus, reprojection_errors, upright_consensus
+from flock_slam.geometry.similarity import inverse_similarity, rigid, scaled
 from flock_slam.model.messages import DESCRIPTOR_BYTES
 from flock_slam.server.association import NARROW_RADIUS, fit_pose, search
 from flock_slam.server.atlas import Atlas, strongest
@@ -30,6 +31,7 @@ _MAX_TILT_RAD = 0.08  # a young run has yet to tell gravity from accelerometer b
 # have none that does by no more than this chance. If it has none, something there differs.
 _PATCH_CHANCE = 1e-3
 _PATCH_POINTS = (6, 15)  # fewest, most
+_MAX_SCALE_SCATTER = 0.15  # among the ratios of depth, or the two shapes differ
 _FREE = (0.1, 1.0)  # rad, m: a prior that leaves the pose to the points
 
 
@@ -43,7 +45,7 @@ class Match:
 
     query: int
     candidate: int
-    T_candidate_query: Array  # between their IMUs
+    T_candidate_query: Array  # between their frames as `Atlas.frames` has them, so it may scale
     features: Array
     points: Array
     doubt: float = 0.0
@@ -55,7 +57,7 @@ class Index(Protocol):
     def add(self, atlas: Atlas, keyframe: int) -> None: ...
 
     def votes(self, atlas: Atlas, keyframe: int) -> Array:
-        """A score for every keyframe; from `_MIN_VOTES` up, one is worth verifying."""
+        """A score for every keyframe; the highest is verified."""
 
 
 class PlaceIndex:
@@ -97,7 +99,7 @@ def best_match(atlas: Atlas, query: int, votes: Array) -> Match | None:
 
 
 def verify(atlas: Atlas, query: int, candidate: int) -> Match | None:
-    """Find the query's pose among the points around `candidate`, and check it against gravity."""
+    """Find the query's pose among the points around `candidate`, and check it against any gravity."""
     table, run = atlas.features, atlas.run_of(query)
     around = strongest(atlas.covisibility(candidate), _SURROUNDINGS, 1)
     known = np.setdiff1d(atlas.well_placed(atlas.points_of(around), 3), atlas.points_of([query]))
@@ -112,32 +114,29 @@ def verify(atlas: Atlas, query: int, candidate: int) -> Match | None:
     if len(points) < _MIN_CONSENSUS:
         return None
 
-    R_own_cam = atlas.keyframes.T_map_cam[query, :3, :3]
-    rays = table.xy[features] @ R_own_cam[:, :2].T + R_own_cam[:, 2]
-    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-    pairs = np.random.default_rng(0).integers(len(points), size=(_TRIALS, 2))
-    yaw, centre, agreeing = upright_consensus(
-        atlas.points.position[points], rays, pairs, _TOLERANCE_RAD
-    )
-    if agreeing < _MIN_CONSENSUS:
+    upright = run.rig.has_imu and atlas.run_of(candidate).rig.has_imu
+    T_map_cam = (_upright_pose if upright else _any_pose)(atlas, query, features, points)
+    if T_map_cam is None:
         return None
-
-    T_map_cam = transform(yaw_rotation(yaw) @ R_own_cam, centre)
-    T_map_cam = fit_pose(atlas, T_map_cam, features, points, _FREE)
+    poses, size = atlas.keyframes.T_map_cam, atlas.keyframes.size[candidate]
+    T_map_cam = fit_pose(atlas, T_map_cam, features, points, _FREE, size)
     features, points = search(atlas, query, known, T_map_cam, NARROW_RADIUS)
-    T_map_cam = fit_pose(atlas, T_map_cam, features, points, _FREE)
+    T_map_cam = fit_pose(atlas, T_map_cam, features, points, _FREE, size)
     errors = reprojection_errors(
         T_map_cam, atlas.points.position[points], table.xy[features], table.sigma[features]
     )
-    fits, turn = errors < _INLIER_ERROR, T_map_cam[:3, :3] @ R_own_cam.T
-    tilt = angle_of(yaw_rotation(-nearest_yaw(turn)) @ turn)
+    fits, turn = errors < _INLIER_ERROR, T_map_cam[:3, :3] @ poses[query, :3, :3].T
+    tilt = angle_of(yaw_rotation(-nearest_yaw(turn)) @ turn) if upright else 0.0
     if np.count_nonzero(fits) < _MIN_INLIERS or tilt > _MAX_TILT_RAD:
         return None
+    scale = 1.0 if upright else _scale(atlas, query, T_map_cam, features[fits], points[fits])
+    if scale is None:
+        return None
+    S_map_own = scaled(T_map_cam, scale) @ inverse(poses[query])
     T_candidate_query = (
-        inverse(atlas.keyframes.T_map_imu[candidate]) @ T_map_cam @ inverse(run.T_imu_cam)
+        inverse_similarity(atlas.frames(candidate)) @ S_map_own @ atlas.frames(query)
     )
-    poses = atlas.keyframes.T_map_cam
-    T_own_candidate = poses[query] @ inverse(T_map_cam) @ poses[candidate]
+    T_own_candidate = rigid(inverse_similarity(S_map_own) @ poses[candidate])
     own = np.setdiff1d(atlas.well_placed(atlas.points_of([query]), 3), atlas.points_of(around))
     seen_back = search(atlas, candidate, own, T_own_candidate, 2 * NARROW_RADIUS)[1]
     doubt = max(
@@ -145,6 +144,36 @@ def verify(atlas: Atlas, query: int, candidate: int) -> Match | None:
         _unmatched_patches(atlas, candidate, T_own_candidate, own, seen_back),
     )
     return Match(query, candidate, T_candidate_query, features[fits], points[fits], doubt)
+
+
+def _upright_pose(atlas: Atlas, query: int, features: Array, points: Array) -> Array | None:
+    R_own_cam = atlas.keyframes.T_map_cam[query, :3, :3]
+    rays = atlas.features.xy[features] @ R_own_cam[:, :2].T + R_own_cam[:, 2]
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    pairs = np.random.default_rng(0).integers(len(points), size=(_TRIALS, 2))
+    yaw, centre, agreeing = upright_consensus(
+        atlas.points.position[points], rays, pairs, _TOLERANCE_RAD
+    )
+    return transform(yaw_rotation(yaw) @ R_own_cam, centre) if agreeing >= _MIN_CONSENSUS else None
+
+
+def _any_pose(atlas: Atlas, query: int, features: Array, points: Array) -> Array | None:
+    xy = atlas.features.xy[features]
+    found = pose_consensus(atlas.points.position[points], xy, _TOLERANCE_RAD / 2)
+    return found[0] if found is not None and len(found[1]) >= _MIN_CONSENSUS else None
+
+
+def _scale(
+    atlas: Atlas, query: int, T_map_cam: Array, features: Array, points: Array
+) -> float | None:
+    """How much farther `points` are than those which the query has for the same `features`."""
+    own, positions = atlas.features.point[features], atlas.points.position
+    if np.count_nonzero(both := own != NONE) < _MIN_CONSENSUS:
+        return None
+    theirs = np.linalg.norm(positions[points[both]] - T_map_cam[:3, 3], axis=1)
+    ours = np.linalg.norm(positions[own[both]] - atlas.keyframes.T_map_cam[query, :3, 3], axis=1)
+    scale = float(np.median(theirs / ours))
+    return scale if np.median(np.abs(theirs / ours / scale - 1.0)) < _MAX_SCALE_SCATTER else None
 
 
 def _unmatched_patches(

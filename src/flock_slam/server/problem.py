@@ -6,6 +6,7 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.similarity import stretched
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.server.atlas import Atlas
@@ -69,6 +70,8 @@ class Problem:
     links: tuple[Link, ...]
     positions: Array
     sightings: Sightings
+    inertial: Array  # (K,): whether each keyframe's run has an IMU
+    sizes: Array  # (K,), as in the atlas
 
     def chains(self) -> list[list[Link]]:
         """The links, run by run."""
@@ -107,6 +110,8 @@ def problem_of(
             atlas.features.xy[features],
             atlas.features.sigma[features],
         ),
+        atlas.inertial(ids),
+        table.size[ids],
     )
 
 
@@ -125,10 +130,12 @@ def _link(atlas: Atlas, ids: Array, a: int, b: int, in_flight: bool) -> Link:
     inertial = len(run.imu) > 0 and seconds <= MAX_IMU_SPAN_S
     steps = run.imu.samples.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
     T_a_b = inverse(table.T_chain_imu[first]) @ table.T_chain_imu[last]
+    T_a_b, size = stretched(T_a_b, table.odom_scale[last]), float(table.size[last])
     span, base_m, share = (
         max(seconds, 1.0),
         *(_ODOMETRY_IN_FLIGHT if in_flight else _ODOMETRY_AT_LAST),
     )
-    moved_m = float(np.linalg.norm(T_a_b[:3, 3]))
+    moved_m = float(np.linalg.norm(T_a_b[:3, 3])) / size
     sigmas = _REST_SIGMAS if at_rest else (_ODOMETRY_RAD * span, base_m * span + share * moved_m)
+    sigmas = sigmas[0], sigmas[1] * size
     return Link(a, b, seconds, steps, run.noise, run.accel_spectrum, at_rest, T_a_b, sigmas)

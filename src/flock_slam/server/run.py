@@ -52,12 +52,15 @@ class Run:
     imu: ImuLog = field(default_factory=ImuLog)
     keyframes: list[int] = field(default_factory=list)
     frame_stamps_ns: list[Array] = field(default_factory=list)
+    frame_poses: list[Array] = field(default_factory=list)  # as `T_chain_imu`; only with no IMU
     track_ids: Array = field(default_factory=lambda: np.empty(0, np.uint32))  # of the newest
 
     accel_spectrum: Array = field(init=False)  # (3, 3), learnt at each global adjustment
+    metric: bool = field(init=False)  # it gives its map a scale
 
     def __post_init__(self) -> None:
         self.accel_spectrum = _UNLEARNT**2 * self.noise.spectra[1]
+        self.metric = self.rig.has_imu
 
     @staticmethod
     def begun_by(keyframe: Keyframe, index: int) -> "Run":

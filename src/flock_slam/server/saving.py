@@ -13,7 +13,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.matching import words_of
 from flock_slam.model.errors import StoreError
 from flock_slam.model.messages import DESCRIPTOR_BYTES
-from flock_slam.model.plausibility import MAX_INTRINSICS, are_poses, flaw_of_rig
+from flock_slam.model.plausibility import MAX_INTRINSICS, are_poses, are_similarities, flaw_of_rig
 from flock_slam.model.rig import CAMERA_MODELS, ImuNoise, MountedCamera, Rig
 from flock_slam.model.samples import ImuSamples
 from flock_slam.server.atlas import Atlas
@@ -67,6 +67,21 @@ COLUMNS: dict[str, tuple[str, tuple[int, ...]]] = {
     "tracks.id": ("<u4", ()),
     "loops.keyframes": ("<i4", (2,)),
     "merges.keyframes": ("<i4", (2,)),
+    "runs.has_imu": ("|b1", ()),  # if not, its map_from_origin also scales
+    "runs.metric": ("|b1", ()),  # it gives its map a scale
+    "keyframes.odom_scale": ("<f8", ()),  # the map's units in one of the odometry's
+    "keyframes.size": ("<f8", ()),  # the length that counts as a metre in thresholds
+    "poses.run": ("<i4", ()),  # one for each frame of a run with no IMU
+    "poses.refined_odom_from_imu": ("<f8", (4, 4)),
+}
+# The columns that a file may lack, and what each row then holds. A table with none has no rows.
+_OPTIONAL: dict[str, object] = {
+    "runs.has_imu": True,
+    "runs.metric": True,
+    "keyframes.odom_scale": 1.0,
+    "keyframes.size": 1.0,
+    "poses.run": 0,
+    "poses.refined_odom_from_imu": 0.0,
 }
 
 
@@ -76,6 +91,7 @@ def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
     cameras = [run.rig.cameras[0].camera for run in runs]
     intrinsics = [[c.fx, c.fy, c.cx, c.cy, *c.distortion] for c in cameras]
     frames = [np.concatenate(run.frame_stamps_ns) for run in runs]
+    poses = [np.concatenate([np.empty((0, 4, 4)), *run.frame_poses]) for run in runs]
     imu = ImuSamples.join([run.imu.samples for run in runs])
 
     def owners(counts: list[int]) -> Array:
@@ -124,6 +140,12 @@ def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
         "tracks.id": np.concatenate([np.empty(0, np.uint32), *(run.track_ids for run in runs)]),
         "loops.keyframes": loops,
         "merges.keyframes": merges,
+        "runs.has_imu": [run.rig.has_imu for run in runs],
+        "runs.metric": [run.metric for run in runs],
+        "keyframes.odom_scale": k.odom_scale,
+        "keyframes.size": k.size,
+        "poses.run": owners(list(map(len, poses))),
+        "poses.refined_odom_from_imu": np.concatenate([np.empty((0, 4, 4)), *poses]),
     }
     return {
         name: np.array(values[name], dtype).reshape(-1, *shape)
@@ -133,6 +155,7 @@ def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
 
 def fill(atlas: Atlas, saved: Arrays) -> None:
     """Give an empty atlas the saved maps; `StoreError` if they contradict themselves."""
+    saved = _completed(saved)
     _check_columns(saved)
     _check_references(saved)
     atlas.runs += [_run_of(saved, index) for index in range(len(saved["runs.agent"]))]
@@ -148,6 +171,8 @@ def fill(atlas: Atlas, saved: Arrays) -> None:
         bias=saved["keyframes.bias"],
         T_odom_imu=saved["keyframes.odom_from_imu"],
         T_chain_imu=saved["keyframes.refined_odom_from_imu"],
+        odom_scale=saved["keyframes.odom_scale"],
+        size=saved["keyframes.size"],
         first_feature=np.cumsum(counts) - counts,
         feature_count=counts,
         track_count=saved["keyframes.tracked_features"],
@@ -184,7 +209,17 @@ def rig_of(saved: Arrays, run: int) -> Rig:
     mount = MountedCamera(
         camera, saved["runs.imu_from_camera"][run].copy(), float(saved["runs.time_offset_s"][run])
     )
-    return Rig((mount,), ImuNoise(*saved["runs.imu_noise"][run].tolist()))
+    has_imu = bool(_completed(saved)["runs.has_imu"][run])
+    return Rig((mount,), ImuNoise(*saved["runs.imu_noise"][run].tolist()), has_imu)
+
+
+def _completed(saved: Arrays) -> Arrays:
+    rows = {name.split(".")[0]: column.shape[:1] for name, column in saved.items()}
+    lacking = {}
+    for name in _OPTIONAL.keys() - saved.keys():
+        dtype, shape = COLUMNS[name]
+        lacking[name] = np.full(rows.get(name.split(".")[0], (0,)) + shape, _OPTIONAL[name], dtype)
+    return {**saved, **lacking}
 
 
 def _run_of(saved: Arrays, index: int) -> Run:
@@ -202,6 +237,10 @@ def _run_of(saved: Arrays, index: int) -> Run:
         raise StoreError("a run has an impossible noise spectrum")
     run.keyframes = np.flatnonzero(saved["keyframes.run"] == index).tolist()
     run.frame_stamps_ns, run.track_ids = [own("frames.stamp_ns")], own("tracks.id")
+    run.metric = bool(saved["runs.metric"][index])
+    run.frame_poses = [own("poses.refined_odom_from_imu")]
+    if len(run.frame_poses[0]) != (0 if rig.has_imu else len(run.frame_stamps_ns[0])):
+        raise StoreError("a run's frames and their poses differ in number")
     run.imu.extend(ImuSamples(own("imu.stamp_ns"), own("imu.gyro"), own("imu.accel")))
     if (
         not run.keyframes
@@ -227,9 +266,16 @@ def _check_columns(saved: Arrays) -> None:
         if lengths.setdefault(name.split(".")[0], len(column)) != len(column):
             raise StoreError(f"{name} has the wrong length")
         if column.dtype.kind == "f" and name != "points.depth_spread":
-            sound = are_poses(column) if shape == (4, 4) else np.isfinite(column).all()
-            if not sound:
+            if not _is_sound(name, column):
                 raise StoreError(f"{name} holds an impossible value")
+
+
+def _is_sound(name: str, column: Array) -> bool:
+    if name == "runs.map_from_origin":
+        return are_similarities(column)
+    if name in ("keyframes.odom_scale", "keyframes.size") and not (column > 0).all():
+        return False
+    return are_poses(column) if column.shape[1:] == (4, 4) else bool(np.isfinite(column).all())
 
 
 def _check_references(saved: Arrays) -> None:
@@ -238,7 +284,7 @@ def _check_references(saved: Arrays) -> None:
     seers, points = saved["features.keyframe"].astype(np.int64), saved["features.point"]
     ranges = {
         **dict.fromkeys(("keyframes.run", "imu.run", "frames.run", "tracks.run"), (0, runs)),
-        **dict.fromkeys(("runs.map", "points.map"), (0, runs)),
+        **dict.fromkeys(("runs.map", "points.map", "poses.run"), (0, runs)),
         **dict.fromkeys(("loops.keyframes", "merges.keyframes"), (0, keyframes)),
         "keyframes.anchor": (NONE, keyframes),
         "features.keyframe": (0, keyframes),

@@ -97,7 +97,7 @@ class Schedule:
                 atlas.run_of(keyframe).accel_spectrum = spectrum
             for keyframe, T_imu_cam in solution.mounts.items():
                 atlas.run_of(keyframe).T_imu_cam = T_imu_cam
-            carry_back(atlas, pending.keyframe_ids, solution.states, believed)
+            carry_back(atlas, pending.keyframe_ids, solution.states, believed, solution.growth)
         for run in self._runs_in(pending.map_id):
             self._accel_biases[run.index] = self._accel_bias(run).copy()
         for closure in pending.closures:

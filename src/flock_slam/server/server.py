@@ -210,9 +210,19 @@ class Server:
         )
         paths = (poses_at(self._atlas, run, each) for each in wanted)
         path, kept, culled = paths
-        T_imu_cam = run.T_imu_cam if self._settings.refine_extrinsics else None
+        T_imu_cam = run.T_imu_cam if self._settings.refine_extrinsics and run.rig.has_imu else None
+        metric = self._atlas.is_metric(run.map_id)
         return MappedTrajectory(
-            run.agent, run.run_id, run.map_id, run.T_map_origin, path, kept, culled, T_imu_cam
+            run.agent,
+            run.run_id,
+            run.map_id,
+            run.T_map_origin,
+            path,
+            kept,
+            culled,
+            T_imu_cam,
+            metric,
+            run.rig.has_imu,
         )
 
     def _junction(self, closure: Closure) -> Junction:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, rows_in
-from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.similarity import inverse_similarity, scale_of, scaled
 from flock_slam.server.association import ADMITTED_ERROR
 from flock_slam.server.atlas import Atlas, strongest
 from flock_slam.server.fusion import fuse_points
@@ -54,25 +54,34 @@ def cut_job(
     return Job(problem, _edges(atlas, problem, matches) if matches else (), claims, iterations)
 
 
-def carry_back(atlas: Atlas, ids: Array, states: States, matches: list[Match]) -> None:
-    """Give keyframes `ids` their optimised states, and move all else in their map along."""
+def carry_back(
+    atlas: Atlas, ids: Array, states: States, matches: list[Match], growth: Array | None = None
+) -> None:
+    """Give keyframes `ids` their optimised states, and move all else in their map along.
+
+    `growth` is by how much the map has been scaled around each of them.
+    """
     table, map_id = atlas.keyframes, atlas.run_of(ids[0]).map_id
-    runs, before = [run for run in atlas.runs if run.map_id == map_id], table.T_map_imu.copy()
-    velocities = table.velocity.copy()
+    runs, every = [run for run in atlas.runs if run.map_id == map_id], np.arange(len(table))
+    back = inverse_similarity(atlas.frames(every))
+    living = table.alive[ids]  # one that was culled meanwhile goes with its anchor
+    sizes = table.size[ids] * (1.0 if growth is None else growth)
+    moves = scaled(states.T_map_imu, sizes) @ back[ids]
     for run in runs:
         last = np.flatnonzero(table.run[ids] == run.index)[-1]
-        newer = np.array([k for k in run.keyframes if k > ids[last]], np.int64)
-        atlas.move_keyframes(newer, states.T_map_imu[last] @ inverse(before[ids[last]]))
-        table.bias[newer] = states.bias[last]
-    atlas.set_poses(ids, states.T_map_imu)
-    table.velocity[ids], table.bias[ids] = states.velocity, states.bias
+        newer = np.array([k for k in run.keyframes if k > ids[last] and table.alive[k]], np.int64)
+        atlas.move_keyframes(newer, moves[last])
+        table.bias[[k for k in run.keyframes if k > ids[last]]] = states.bias[last]
+    atlas.grow(ids[living], scale_of(moves[living]))
+    atlas.set_poses(ids[living], states.T_map_imu[living])
+    table.velocity[ids[living]], table.bias[ids] = states.velocity[living], states.bias
 
+    moves = atlas.frames(every) @ back
     culled = np.flatnonzero((atlas.maps_of_keyframes() == map_id) & (table.anchor != NONE))
-    table.T_map_imu[culled], table.velocity[culled] = before[culled], velocities[culled]
-    atlas.move_keyframes(culled, (table.T_map_imu @ inverse(before))[table.anchor[culled]])
+    atlas.move_keyframes(culled, moves[table.anchor[culled]])
 
     points = atlas.points_in(map_id)
-    moves = (table.T_map_imu @ inverse(before))[atlas.features.keyframe[atlas.points.first[points]]]
+    moves = moves[atlas.features.keyframe[atlas.points.first[points]]]
     positions = atlas.points.position
     positions[points] = (
         np.einsum("nij,nj->ni", moves[:, :3, :3], positions[points]) + moves[:, :3, 3]
@@ -99,7 +108,8 @@ def _best_points(atlas: Atlas, keyframes: Array, each: int) -> Array:
 
 def _edges(atlas: Atlas, problem: Problem, matches: list[Match]) -> tuple[Edge, ...]:
     """The matches, then the essential graph that must bend to them."""
-    ids, poses = problem.keyframe_ids, problem.states.T_map_imu
+    ids, frames = problem.keyframe_ids, atlas.frames(problem.keyframe_ids)
+    back = inverse_similarity(frames)
     pairs = {(link.a, link.b) for link in problem.links}
     for a, keyframe in enumerate(ids):
         shared = atlas.covisibility(keyframe)[ids[:a]]
@@ -108,4 +118,4 @@ def _edges(atlas: Atlas, problem: Problem, matches: list[Match]) -> tuple[Edge, 
     for match in matches:
         a, b = rows_in(ids, np.array([match.candidate, match.query])).tolist()
         edges.append(Edge(a, b, match.T_candidate_query, is_match=True))
-    return (*edges, *(Edge(a, b, inverse(poses[a]) @ poses[b]) for a, b in sorted(pairs)))
+    return (*edges, *(Edge(a, b, back[a] @ frames[b]) for a, b in sorted(pairs)))

@@ -1,10 +1,11 @@
-"""Poses between keyframes, from the IMU and the optimised states on either side."""
+"""Poses between keyframes, from the IMU or the odometry, and the optimised states on either side."""
 
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, kernel
-from flock_slam.geometry.lie import exp_so3, log_so3, mat_mat
+from flock_slam.geometry.lie import exp_so3, inverse, log_so3, mat_mat, tidied
 from flock_slam.geometry.preintegration import imu_steps, integrate
+from flock_slam.geometry.similarity import rigid, scaled
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, Trajectory
 from flock_slam.server.atlas import Atlas
 from flock_slam.server.problem import MAX_IMU_SPAN_S, rests_between
@@ -13,6 +14,8 @@ from flock_slam.server.run import Run
 
 def poses_at(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
     """The run's `T_map_imu` at increasing stamps on the IMU's clock."""
+    if not run.rig.has_imu:
+        return _by_odometry(atlas, run, stamps_ns)
     table, ids, imu = atlas.keyframes, _knots(atlas, run), run.imu
     instants = table.stamp_ns[ids] + run.instant_ns(0)
     before = np.clip(np.searchsorted(instants, stamps_ns, "right") - 1, 0, len(ids) - 1)
@@ -33,6 +36,22 @@ def poses_at(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
             _close_gap(T, table.T_map_imu[ends[1]], lag, shares)
         poses[first:end] = T[:-1]
     return Trajectory(stamps_ns, poses)
+
+
+def _by_odometry(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
+    """Each of the run's frames, between where the keyframes before and after it would have it."""
+    table, ids = atlas.keyframes, _knots(atlas, run)
+    known_ns, first = np.unique(
+        np.concatenate([table.stamp_ns[run.keyframes], *run.frame_stamps_ns]), return_index=True
+    )
+    told = np.concatenate([table.T_chain_imu[run.keyframes], *run.frame_poses])
+    told = told[first[np.searchsorted(known_ns, stamps_ns)]]
+    moves = scaled(table.T_map_imu[ids], table.odom_scale[ids]) @ inverse(table.T_chain_imu[ids])
+    start_ns = table.stamp_ns[ids[0]]
+    at = np.interp(stamps_ns - start_ns, table.stamp_ns[ids] - start_ns, np.arange(len(ids)))
+    before, after = (rigid(moves[end(at).astype(int)] @ told) for end in (np.floor, np.ceil))
+    blend = before + (at % 1.0)[:, None, None] * (after - before)
+    return Trajectory(stamps_ns, tidied(tidied(blend)))
 
 
 def _knots(atlas: Atlas, run: Run) -> Array:

@@ -1,0 +1,1 @@
+"""Odometry from a camera alone: right in shape, but of unknown scale."""

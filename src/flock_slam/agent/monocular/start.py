@@ -1,0 +1,87 @@
+"""The first views and points, from the motion between two frames and a check by those between."""
+
+from collections.abc import Iterator, Sequence
+
+import cv2
+import numpy as np
+
+from flock_slam.agent.monocular.window import MAX_ERROR, Window, robust_cost
+from flock_slam.agent.tracker import Tracks
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.lie import exp_so3, log_so3, nearest_rotation, transform
+from flock_slam.geometry.resection import USUAL_DEPTH_M
+
+MIN_SHARED = 40  # tracks, from the first frame to the last
+# The odometry frame has x where the camera first looked, and z up in that image.
+_R_ODOM_FIRST = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
+_MIN_PARALLAX_RAD = 0.01  # median, once the best pure turn is taken out
+_AMPLE_PARALLAX_RAD = 0.04  # more would not tell two readings of a flat scene apart
+_TOLERANCE = 0.003  # in undistorted coordinates
+_VIEWS = 5
+_WIDTHS = (100.0, 30.0, 10.0, 5.0, 3.0, *[1.5] * 7)
+_MIN_INLIER_SHARE = 0.8
+_SAME_COSINE = 0.97  # between the directions of travel of two readings
+_CLEAR_RATIO = 1.3  # of their costs
+
+
+def start(frames: Sequence[Tracks]) -> Window | None:
+    """A window whose newest view is the last of `frames`; None if they do not yet decide one."""
+    rows = frames[0].rows_of(frames[-1].ids)
+    before, now = frames[0].xy[rows[rows >= 0]], frames[-1].xy[rows >= 0]
+    if len(frames) < 3 or len(now) < MIN_SHARED:
+        return None
+    if (parallax := _parallax(before, now)) < _MIN_PARALLAX_RAD:
+        return None
+    shares = np.linspace(0.0, 1.0, min(_VIEWS, len(frames)))
+    chosen = [frames[round(share * (len(frames) - 1))] for share in shares]
+    tried = []
+    for R, way in _motions(before, now):
+        window, turn = Window(), log_so3(R)
+        for share, tracks in zip(shares, chosen, strict=True):
+            shift = share * way * 3.0 * parallax * USUAL_DEPTH_M
+            window.add(
+                transform(_R_ODOM_FIRST @ exp_so3(share * turn), _R_ODOM_FIRST @ shift), tracks
+            )
+        errors = window.adjust(_WIDTHS)
+        travel = window.views[-1].T_odom_cam[:3, 3]
+        tried.append((robust_cost(errors), travel / np.linalg.norm(travel), window, errors))
+    if not tried:
+        return None
+    cost, way, window, errors = min(tried, key=lambda each: each[0])
+    rivals = [other[0] for other in tried if other[1] @ way < _SAME_COSINE]
+    clear = min(rivals, default=np.inf) > _CLEAR_RATIO * cost or parallax > _AMPLE_PARALLAX_RAD
+    if not clear or np.mean(errors[~np.isnan(errors)] < MAX_ERROR) < _MIN_INLIER_SHARE:
+        return None
+    window.settle(errors)
+    window.rescale(USUAL_DEPTH_M * window.typical_inverse_depth)
+    return window if 2 * np.count_nonzero(window.known(frames[-1].ids)[0]) >= MIN_SHARED else None
+
+
+def _parallax(before: Array, now: Array) -> float:
+    a, b = (np.column_stack([xy, np.ones(len(xy))]) for xy in (before, now))
+    a, b = (rays / np.linalg.norm(rays, axis=1, keepdims=True) for rays in (a, b))
+    weights = np.ones(len(a))
+    for _ in range(4):
+        gaps = np.linalg.norm(a - b @ nearest_rotation(a.T @ (b * weights[:, None])).T, axis=1)
+        weights = 1.0 / (gaps + _TOLERANCE)
+    return float(np.median(gaps))
+
+
+def _motions(before: Array, now: Array) -> Iterator[tuple[Array, Array]]:
+    """Readings of the last camera's rotation and direction of travel, in the first.
+
+    The essential matrix gives one. A flat scene has two, which the homography gives.
+    """
+    eye, found = np.eye(3), []
+    E, fits = cv2.findEssentialMat(before, now, eye, cv2.RANSAC, 0.999, _TOLERANCE)
+    if E is not None and len(E) >= 3:
+        found.append(cv2.recoverPose(E[:3], before, now, eye, mask=fits)[1:3])
+    H, fits = cv2.findHomography(before, now, cv2.RANSAC, _TOLERANCE)
+    if H is not None and fits.mean() > 0.5:
+        middle = np.append(before[fits[:, 0] > 0].mean(axis=0), 1.0)
+        _, turns, shifts, normals = cv2.decomposeHomographyMat(H, eye)
+        readings = zip(turns, shifts, normals, strict=True)
+        found += [(R, t) for R, t, normal in readings if middle @ normal[:, 0] > 0]
+    for R, t in found:
+        if np.isfinite(R).all() and (length := np.linalg.norm(t)) > 0:
+            yield np.ascontiguousarray(R.T), -R.T @ t[:, 0] / length

@@ -1,0 +1,276 @@
+"""Bundle adjustment of the last few views.
+
+A point is `origin + direction / inverse depth`, with a constant origin: where the camera was when
+it first saw the point. So a corner is of use from its first sighting, and may be at infinity.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flock_slam.agent.tracker import Tracks
+from flock_slam.geometry.arrays import Array, fast_kernel, rows_in
+from flock_slam.geometry.lie import exp_so3
+from flock_slam.geometry.resection import USUAL_DEPTH_M
+from flock_slam.geometry.triangulation import solve_symmetric
+
+FREE_VIEWS = 8
+MAX_ERROR = 4.0  # standard deviations
+_MOST_VIEWS = 20  # the older ones stay put, and carry the scale forward
+_SIGMA_PX = 0.5
+_WIDTH = 1.5  # of the Cauchy loss, in standard deviations
+_PULL_IN = (32.0, 16.0, 8.0, 4.0, 2.0, _WIDTH)  # widths, so that a poor start still converges
+_KNOWN_SPREAD = 0.1  # of an inverse depth, as a share of it
+_PRIOR_SPREAD = 2.0  # of any inverse depth, as a share of the typical one
+_POSE_SIGMA = 1.0  # only keeps the system regular
+
+
+@dataclass(eq=False)
+class View:
+    T_odom_cam: Array
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A frame's pose, with its covariance (rotation, position) and its tracks' errors.
+
+    The errors are in standard deviations; NaN for a track that no view has seen.
+    """
+
+    T_odom_cam: Array
+    covariance: Array
+    errors: Array
+
+    @property
+    def inliers(self) -> int:
+        return int(np.count_nonzero(self.errors < MAX_ERROR))
+
+
+class Window:
+    def __init__(self) -> None:
+        self.views: list[View] = []
+        self.ids = np.empty(0, np.int64)  # of each point's track
+        self.typical_inverse_depth = 1.0 / USUAL_DEPTH_M
+        self._origins = np.empty((0, 3))
+        self._points = np.empty((0, 4))  # direction, inverse depth
+        self._priors = np.empty(0)
+        self._spreads = np.empty(0)
+        self._seen = np.empty((0, 0, 3))  # by point and view: x, y and 1 / sigma, or zeros
+
+    def rows_of(self, ids: Array) -> Array:
+        """The row of each track's point, or -1."""
+        order = np.append(np.argsort(self.ids), -1)
+        return order[rows_in(self.ids[order[:-1]], ids)]
+
+    def known(self, ids: Array) -> tuple[Array, Array]:
+        """Which of the tracks have points of known depth, and where those are (N, 3)."""
+        rows = self.rows_of(ids)
+        which = np.append(self._spreads, np.inf)[rows] < _KNOWN_SPREAD
+        points = self._points[rows[which]]
+        return which, self._origins[rows[which]] + points[:, :3] / points[:, 3:]
+
+    def fit(self, T_odom_cam: Array, tracks: Tracks) -> Fit:
+        """Place a frame, with points free to move as their sightings allow. Nothing is kept."""
+        rows = self.rows_of(tracks.ids)
+        held, rows = rows >= 0, rows[rows >= 0]
+        seen = np.concatenate([self._seen[rows], _sightings(tracks)[held, None]], axis=1)
+        poses = np.stack([*(view.T_odom_cam for view in self.views), T_odom_cam])
+        H, found, _ = self._solve(poses, len(poses) - 1, rows, self._points[rows], seen, _PULL_IN)
+        errors = np.full(len(tracks), np.nan)
+        errors[held] = found[:, -1]
+        return Fit(poses[-1], np.linalg.inv(H), errors)
+
+    def add(self, T_odom_cam: Array, tracks: Tracks) -> None:
+        """Keep a frame as the newest view."""
+        new = self.rows_of(tracks.ids) < 0
+        count, R = int(np.count_nonzero(new)), T_odom_cam[:3, :3]
+        rays = tracks.xy[new] @ R[:, :2].T + R[:, 2]
+        priors = np.full(count, self.typical_inverse_depth)
+        points = np.column_stack([rays / np.linalg.norm(rays, axis=1, keepdims=True), priors])
+        self.ids = np.concatenate([self.ids, tracks.ids[new]])
+        self._origins = np.concatenate([self._origins, np.tile(T_odom_cam[:3, 3], (count, 1))])
+        self._points = np.concatenate([self._points, points])
+        self._priors = np.concatenate([self._priors, priors])
+        self._spreads = np.concatenate([self._spreads, np.full(count, np.inf)])
+        self._seen = np.pad(self._seen, ((0, count), (0, 1), (0, 0)))
+        self._seen[self.rows_of(tracks.ids), -1] = _sightings(tracks)
+        self.views.append(View(T_odom_cam))
+        self._forget()
+
+    def adjust(self, widths: tuple[float, ...] = (8.0, 3.0, _WIDTH, _WIDTH)) -> Array:
+        """Adjust the newest views and all points; return the errors (points, views), or NaN."""
+        poses, rows = np.stack([view.T_odom_cam for view in self.views]), np.arange(len(self.ids))
+        fixed = max(len(poses) - FREE_VIEWS, 1)
+        _, errors, sigmas = self._solve(poses, fixed, rows, self._points, self._seen, widths)
+        for view, pose in zip(self.views, poses, strict=True):
+            view.T_odom_cam = pose
+        self._spreads = sigmas / self._points[:, 3]
+        return errors
+
+    def settle(self, errors: Array) -> Array:
+        """Take the result of `adjust` as right. Returns the ids of the tracks that misfit."""
+        self._seen[errors > MAX_ERROR] = 0.0
+        self._spreads[(errors > MAX_ERROR).any(axis=1)] = np.inf
+        known = self._spreads < _KNOWN_SPREAD
+        self._priors[known] = self._points[known, 3]
+        placed = (self._spreads < 1.0) & (self._seen[:, -1, 2] > 0)
+        if np.count_nonzero(placed) >= FREE_VIEWS:
+            offsets = self._origins[placed] - self.views[-1].T_odom_cam[:3, 3]
+            rays = offsets + self._points[placed, :3] / self._points[placed, 3:]
+            self.typical_inverse_depth = 1.0 / float(np.median(np.linalg.norm(rays, axis=1)))
+        return self.ids[(errors[:, -2:] > MAX_ERROR).any(axis=1)]
+
+    def rescale(self, factor: float) -> None:
+        for view in self.views:
+            view.T_odom_cam[:3, 3] *= factor
+        self._origins *= factor
+        self._points[:, 3] /= factor
+        self._priors /= factor
+        self.typical_inverse_depth /= factor
+
+    def rename(self, old_ids: Array, new_ids: Array) -> None:
+        """Points whose tracks were lost have been found again as other tracks."""
+        free = self.rows_of(new_ids) < 0
+        self.ids[self.rows_of(old_ids[free])] = new_ids[free]
+
+    def _forget(self) -> None:
+        """Drop the points that no free view sees, and the old views that see fewest of the rest."""
+        seen = self._seen[..., 2] > 0
+        kept = seen[:, -1] | (seen[:, -FREE_VIEWS:].any(axis=1) & (seen.sum(axis=1) > 1))
+        counts = seen[kept].sum(axis=0)
+        useful = counts > 0
+        useful[-FREE_VIEWS - 2 :] = True
+        if np.count_nonzero(useful) > _MOST_VIEWS:  # the oldest has the widest baseline, and stays
+            middle = np.flatnonzero(useful)[1:-FREE_VIEWS]
+            useful[middle[counts[middle].argmin()]] = False
+        self.views = [view for view, keep in zip(self.views, useful, strict=True) if keep]
+        self._seen = np.ascontiguousarray(self._seen[kept][:, useful])
+        self.ids, self._origins = self.ids[kept], self._origins[kept]
+        self._points, self._priors = self._points[kept], self._priors[kept]
+        self._spreads = self._spreads[kept]
+
+    def _solve(
+        self,
+        poses: Array,
+        fixed: int,
+        rows: Array,
+        points: Array,
+        seen: Array,
+        widths: tuple[float, ...],
+    ) -> tuple[Array, Array, Array]:
+        """Gauss-Newton on `poses[fixed:]` and `points`, in place, once for each of `widths`.
+
+        Returns the poses' information, the errors, and each inverse depth's deviation.
+        """
+        typical, origins, priors = (
+            self.typical_inverse_depth,
+            self._origins[rows],
+            self._priors[rows],
+        )
+        firmness = (_PRIOR_SPREAD * typical) ** -2.0
+        given = fixed, origins, points, priors, firmness, seen
+        for width in widths:
+            H, pull, coupling, steps, _, _ = _eliminate(poses, *given, width)
+            H += np.eye(len(H)) * _POSE_SIGMA**-2.0
+            step = np.linalg.solve(H, pull)
+            for pose, own in zip(poses[fixed:], step.reshape(-1, 6), strict=True):
+                pose[:3, :3] = exp_so3(own[:3]) @ pose[:3, :3]
+                pose[:3, 3] += own[3:]
+            points += steps - (coupling @ step).reshape(-1, 4)
+            points[:, :3] /= np.linalg.norm(points[:, :3], axis=1, keepdims=True)
+            points[:, 3] = np.clip(points[:, 3], 1e-4 * typical, 50.0 * typical)
+        *_, errors, sigmas = _eliminate(poses, len(poses), *given[1:], _WIDTH)
+        return H, errors, sigmas
+
+
+def robust_cost(errors: Array) -> float:
+    """The mean Cauchy loss of the errors that are numbers."""
+    return float(np.nanmean(np.log1p(np.minimum(errors / _WIDTH, 10.0) ** 2)))
+
+
+def _sightings(tracks: Tracks) -> Array:
+    (a, b), (c, d) = tracks.pixel_jacobians.transpose(1, 2, 0)
+    return np.column_stack([tracks.xy, np.sqrt(np.abs(a * d - b * c)) / _SIGMA_PX])
+
+
+@fast_kernel
+def _eliminate(
+    poses: Array,
+    fixed: int,
+    origins: Array,
+    points: Array,
+    priors: Array,
+    firmness: float,
+    seen: Array,
+    width: float,
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """The Schur complement on the free poses, its right side, and what back-substitution needs.
+
+    A point's step is its row of the fourth result, less its rows of the third times the poses'
+    step. The last two are the sightings' errors and the inverse depths' deviations.
+    """
+    size, count = 6 * (len(poses) - fixed), len(points)
+    H, pull = np.zeros((size, size)), np.zeros(size)
+    coupling, steps = np.zeros((4 * count, size)), np.zeros((count, 4))
+    errors, sigmas = np.full((count, len(poses)), np.nan), np.empty(count)
+    V, g, W, J = np.empty((3, 3)), np.empty(3), np.empty((3, size)), np.empty(9)
+    axes, q, p, n = np.empty((3, 3)), np.empty(3), np.empty(3), np.empty(3)
+    for i in range(count):
+        x, y, z, rho = points[i, 0], points[i, 1], points[i, 2], points[i, 3]
+        sign = 1.0 if z >= 0.0 else -1.0  # two unit vectors across the direction
+        k = -1.0 / (sign + z)
+        axes[0, 0], axes[0, 1], axes[0, 2] = 1.0 + sign * x * x * k, sign * x * y * k, -sign * x
+        axes[1, 0], axes[1, 1], axes[1, 2] = x * y * k, sign + y * y * k, -y
+        V[:], g[:], W[:] = 0.0, 0.0, 0.0
+        low, high = size, 0
+        for view in range(len(poses)):
+            if seen[i, view, 2] == 0.0:
+                continue
+            T, at = poses[view], 6 * (view - fixed)
+            for j in range(3):
+                axes[2, j] = origins[i, j] - T[j, 3]
+                q[j] = points[i, j] + rho * axes[2, j]
+            for j in range(3):
+                p[j] = T[0, j] * q[0] + T[1, j] * q[1] + T[2, j] * q[2]
+            if p[2] < 0.02:
+                errors[i, view] = np.inf
+                continue
+            dx, dy = seen[i, view, 0] - p[0] / p[2], seen[i, view, 1] - p[1] / p[2]
+            errors[i, view] = np.sqrt(dx * dx + dy * dy) * seen[i, view, 2]
+            weight = seen[i, view, 2] ** 2 / (1.0 + (errors[i, view] / width) ** 2)
+            for axis in range(2):
+                residual = dy if axis else dx
+                for j in range(3):
+                    n[j] = (T[j, axis] - p[axis] / p[2] * T[j, 2]) / p[2]
+                for j in range(3):
+                    J[j] = n[(j + 1) % 3] * q[(j + 2) % 3] - n[(j + 2) % 3] * q[(j + 1) % 3]
+                    J[3 + j] = -rho * n[j]
+                    J[6 + j] = n[0] * axes[j, 0] + n[1] * axes[j, 1] + n[2] * axes[j, 2]
+                for a in range(3):
+                    g[a] += weight * J[6 + a] * residual
+                    for b in range(3):
+                        V[a, b] += weight * J[6 + a] * J[6 + b]
+                if at >= 0:
+                    low, high = min(low, at), max(high, at + 6)
+                    for a in range(6):
+                        pull[at + a] += weight * J[a] * residual
+                        for b in range(6):
+                            H[at + a, at + b] += weight * J[a] * J[b]
+                        for b in range(3):
+                            W[b, at + a] += weight * J[a] * J[6 + b]
+        V[0, 0], V[1, 1], V[2, 2] = V[0, 0] + 1.0, V[1, 1] + 1.0, V[2, 2] + firmness
+        g[2] += firmness * (priors[i] - rho)
+        sigmas[i] = np.sqrt(solve_symmetric(V, 0.0, 0.0, 1.0)[2])
+        u, v, w = solve_symmetric(V, g[0], g[1], g[2])
+        for j in range(3):
+            steps[i, j] = u * axes[0, j] + v * axes[1, j]
+        steps[i, 3] = w
+        for a in range(low, high):
+            pull[a] -= W[0, a] * u + W[1, a] * v + W[2, a] * w
+            r, s, t = solve_symmetric(V, W[0, a], W[1, a], W[2, a])
+            for j in range(3):
+                coupling[4 * i + j, a] = r * axes[0, j] + s * axes[1, j]
+            coupling[4 * i + 3, a] = t
+            for b in range(low, high):
+                H[a, b] -= r * W[0, b] + s * W[1, b] + t * W[2, b]
+    return H, pull, coupling, steps, errors, sigmas

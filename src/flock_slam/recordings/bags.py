@@ -1,6 +1,6 @@
 """A flight out of a bag's topics."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -66,7 +66,7 @@ def read_bag(path: Path, calibration_files: Sequence[Path], use_imu: bool = True
             if topic == imu_topic:
                 imu_rows.append(imu_row(bag.deserialize(data, kind)))
             elif topic == truth_topic:
-                truth_rows.append(_pose_row(bag.deserialize(data, kind)))
+                truth_rows.append(pose_row(bag.deserialize(data, kind)))
             else:
                 recorded_ns.setdefault(stamps[topic][-1], at_ns)
 
@@ -85,7 +85,7 @@ def read_bag(path: Path, calibration_files: Sequence[Path], use_imu: bool = True
         warnings.append(f"the truth is left out: {error}")
     if not imu_topic:
         truth = calibration.camera_truth(truth, rig.cameras[0].camera)
-    read_images = partial(_read_images, path, camera_topic, recorded_ns)
+    read_images = partial(read_stamped, path, camera_topic, recorded_ns)
     return Recording(path, rig, imu, image_stamps_ns[order], truth, read_images, warnings)
 
 
@@ -100,11 +100,11 @@ def read_bag_truth(path: Path, warnings: list[str]) -> Trajectory | None:
         stamps_ns, rows = [], []
         for _, kind, _, data in messages(bag, [topic]):
             stamps_ns.append(header_stamp_ns(data, bag.is2))
-            rows.append(_pose_row(bag.deserialize(data, kind)))
+            rows.append(pose_row(bag.deserialize(data, kind)))
     return _truth(stamps_ns, rows, f"{path}, {topic}", warnings)
 
 
-def _pose_row(message: Any) -> tuple[float, ...]:
+def pose_row(message: Any) -> tuple[float, ...]:
     if hasattr(message, "transform"):
         position, rotation = message.transform.translation, message.transform.rotation
     else:
@@ -128,9 +128,14 @@ def _camera_in(bag: AnyReader, camera_topic: str) -> Camera | None:
     return camera_from_info(bag.deserialize(data, kind), camera_topic)
 
 
-def _read_images(
-    path: Path, topic: str, recorded_ns: dict[int, int], stamps_ns: Array
+def read_stamped(
+    path: Path,
+    topic: str,
+    recorded_ns: dict[int, int],
+    stamps_ns: Array,
+    decode: Callable[[Any], Array] = decode_message,
 ) -> Generator[Array | RecordingError, None, None]:
+    """The images with these distinct stamps, each recorded at `recorded_ns` of its stamp."""
     unread = set(stamps_ns.tolist())
     held: dict[int, Message] = {}
     with opened(path) as bag:
@@ -145,7 +150,7 @@ def _read_images(
                         held[stamp_ns] = message
                 _, kind, _, data = held.pop(wanted_ns)
                 try:
-                    image: Array | RecordingError = decode_message(bag.deserialize(data, kind))
+                    image: Array | RecordingError = decode(bag.deserialize(data, kind))
                 except (RecordingError, AnyReaderError) as error:
                     image = RecordingError(f"{topic} at {wanted_ns}: {error}")
                 yield image

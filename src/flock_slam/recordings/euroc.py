@@ -1,6 +1,6 @@
 """Folders in the layout of the EuRoC MAV data set."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -106,14 +106,16 @@ def _mount_of(sensor: Path) -> Array:
     return section.transform("T_BS") if "T_BS" in section else np.eye(4)
 
 
-def read_image(file: Path) -> Array | RecordingError:
+def read_image(
+    file: Path, decode: Callable[[bytes], Array] = decode_compressed
+) -> Array | RecordingError:
     try:
         if not file.exists():  # images are often converted while their list is left as it was
             others = (file.parent / f"{file.stem}{suffix}" for suffix in (".png", ".jpg", ".jpeg"))
             file = next((other for other in others if other.exists()), file)
         if file.stat().st_size > LARGEST_FILE_BYTES:
             return RecordingError(f"{file} is too large to be an image")
-        return decode_compressed(file.read_bytes())
+        return decode(file.read_bytes())
     except OSError as error:
         return RecordingError(f"{file}: {error.strerror}")
     except RecordingError as error:

@@ -71,15 +71,8 @@ def decode_raw(
         raise RecordingError(
             f"images encoded as {encoding!r} cannot be used; publish mono, RGB, YUV 4:2:2 or Bayer"
         )
-    if problem := size_problem(width, height):
-        raise RecordingError(problem)
     size, channels, conversion = _ENCODINGS[encoding.lower()]
-    row_bytes = width * channels * size
-    step = step or row_bytes
-    flat = np.frombuffer(data, np.uint8)
-    if min(width, height) < 1 or step < row_bytes or len(flat) < step * height:
-        raise RecordingError(f"{len(flat)} bytes are not a {width}x{height} {encoding} image")
-    image: Array = flat[: step * height].reshape(height, step)[:, :row_bytes].copy()
+    image = raw_rows(data, width, height, step, encoding, channels * size)
     if size == 2:
         image = image.view(">u2" if is_bigendian else "<u2").astype(np.uint16)
     if conversion is not None:
@@ -90,8 +83,30 @@ def decode_raw(
     return _eight_bits(image)
 
 
+def raw_rows(
+    data: bytes | memoryview | Array, width: int, height: int, step: int, encoding: str, size: int
+) -> Array:
+    """The bytes (height, width * `size`) of a `sensor_msgs/Image`, without its rows' padding."""
+    if problem := size_problem(width, height):
+        raise RecordingError(problem)
+    row_bytes = width * size
+    step = step or row_bytes
+    flat = np.frombuffer(data, np.uint8)
+    if min(width, height) < 1 or step < row_bytes or len(flat) < step * height:
+        raise RecordingError(f"{len(flat)} bytes are not a {width}x{height} {encoding} image")
+    return flat[: step * height].reshape(height, step)[:, :row_bytes].copy()
+
+
 def decode_compressed(data: bytes | memoryview | Array) -> Array:
     """The image in a PNG or JPEG file's bytes, or in a `sensor_msgs/CompressedImage`'s data."""
+    image = unpack(data, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH)
+    if image.dtype not in (np.uint8, np.uint16):
+        raise RecordingError(_NOT_AN_IMAGE)
+    return _eight_bits(image)
+
+
+def unpack(data: bytes | memoryview | Array, flags: int) -> Array:
+    """An image file's bytes as `cv2.imdecode` reads them with `flags`, if they are whole."""
     packed = bytes(data)
     # A decoder would fill the rest of a cut-off image with grey, or complain on the terminal.
     for start, end in ((_JPEG_START, _JPEG_END), (_PNG_START, _PNG_END)):
@@ -105,14 +120,14 @@ def decode_compressed(data: bytes | memoryview | Array) -> Array:
         raise RecordingError(_NOT_AN_IMAGE)
     if problem := size_problem(*size):
         raise RecordingError(problem)
-    flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
+    flags |= cv2.IMREAD_IGNORE_ORIENTATION
     try:
         image = cv2.imdecode(np.frombuffer(packed, np.uint8), flags)
     except cv2.error:
         image = None
-    if image is None or image.dtype not in (np.uint8, np.uint16):
+    if image is None:
         raise RecordingError(_NOT_AN_IMAGE)
-    return _eight_bits(image)
+    return image
 
 
 def encode(image: Array, image_format: str, jpeg_quality: int = 95) -> bytes:

@@ -69,7 +69,7 @@ def read_kitti_image_list(images: Path, warnings: list[str]) -> dict[int, Path]:
         raise RecordingError(f"{images} holds no images named as KITTI's are, such as 000000.png")
     if max(files) >= len(stamps_ns):
         raise RecordingError(
-            f"{times} has {len(stamps_ns)} lines, so it gives no time for {files[max(files)].name}; "
+            f"{times} has {len(stamps_ns)} lines, and none for {files[max(files)].name}; "
             "use the file of this sequence"
         )
     # A cut from a sequence keeps its numbers. A hole in it is an image that cannot be read.

@@ -74,9 +74,8 @@ def _choose(
     warnings: list[str],
 ) -> str:
     if not possible:
-        raise RecordingError(
-            f"{bag} has no {sensor} topic{GO_WITHOUT_IMU if sensor == 'IMU' else '; a run needs one'}"
-        )
+        fix = GO_WITHOUT_IMU if sensor == "IMU" else "; a run needs one"
+        raise RecordingError(f"{bag} has no {sensor} topic{fix}")
     for wanted in (named, f"{named}/compressed") if named else ():
         if found := [topic for topic in possible if _same(topic, wanted)]:
             return found[0]

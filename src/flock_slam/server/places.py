@@ -99,7 +99,7 @@ def best_match(atlas: Atlas, query: int, votes: Array) -> Match | None:
 
 
 def verify(atlas: Atlas, query: int, candidate: int) -> Match | None:
-    """Find the query's pose among the points around `candidate`, and check it against any gravity."""
+    """Find the query's pose among the points around `candidate`, and check it."""
     table, run = atlas.features, atlas.run_of(query)
     around = strongest(atlas.covisibility(candidate), _SURROUNDINGS, 1)
     known = np.setdiff1d(atlas.well_placed(atlas.points_of(around), 3), atlas.points_of([query]))

@@ -265,12 +265,13 @@ def _check_columns(saved: Arrays) -> None:
             raise StoreError(f"{name} is missing or of the wrong type")
         if lengths.setdefault(name.split(".")[0], len(column)) != len(column):
             raise StoreError(f"{name} has the wrong length")
-        if column.dtype.kind == "f" and name != "points.depth_spread":
-            if not _is_sound(name, column):
-                raise StoreError(f"{name} holds an impossible value")
+        if column.dtype.kind == "f" and not _is_sound(name, column):
+            raise StoreError(f"{name} holds an impossible value")
 
 
 def _is_sound(name: str, column: Array) -> bool:
+    if name == "points.depth_spread":
+        return True
     if name == "runs.map_from_origin":
         return are_similarities(column)
     if name in ("keyframes.odom_scale", "keyframes.size") and not (column > 0).all():

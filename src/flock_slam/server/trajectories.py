@@ -1,4 +1,4 @@
-"""Poses between keyframes, from the IMU or the odometry, and the optimised states on either side."""
+"""Poses between keyframes, from the IMU or odometry, and the optimised states around them."""
 
 import numpy as np
 

@@ -101,10 +101,13 @@ class Window:
         """Adjust the newest views and all points; return the errors (points, views), or NaN."""
         poses, rows = np.stack([view.T_odom_cam for view in self.views]), np.arange(len(self.ids))
         fixed = max(len(poses) - FREE_VIEWS, 1)
+        extent = _extent(poses[:-1])
         _, errors, sigmas = self._solve(poses, fixed, rows, self._points, self._seen, widths)
         for view, pose in zip(self.views, poses, strict=True):
             view.T_odom_cam = pose
         self._spreads = sigmas / self._points[:, 3]
+        if fixed == 1 and min(extent, _extent(poses[:-1])) > 0:  # one view holds no scale
+            self.rescale(extent / _extent(poses[:-1]))
         return errors
 
     def settle(self, errors: Array) -> Array:
@@ -121,9 +124,10 @@ class Window:
         return self.ids[(errors[:, -2:] > MAX_ERROR).any(axis=1)]
 
     def rescale(self, factor: float) -> None:
-        for view in self.views:
-            view.T_odom_cam[:3, 3] *= factor
-        self._origins *= factor
+        """Scale all about the oldest view."""
+        centre = self.views[0].T_odom_cam[:3, 3].copy()
+        for places in (self._origins, *(view.T_odom_cam[:3, 3] for view in self.views)):
+            places += (factor - 1.0) * (places - centre)
         self._points[:, 3] /= factor
         self._priors /= factor
         self.typical_inverse_depth /= factor
@@ -186,6 +190,10 @@ class Window:
 def robust_cost(errors: Array) -> float:
     """The mean Cauchy loss of the errors that are numbers."""
     return float(np.nanmean(np.log1p(np.minimum(errors / _WIDTH, 10.0) ** 2)))
+
+
+def _extent(poses: Array) -> float:
+    return float(np.linalg.norm(poses[:, :3, 3] - poses[:1, :3, 3]))
 
 
 def _sightings(tracks: Tracks) -> Array:

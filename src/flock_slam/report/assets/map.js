@@ -69,7 +69,7 @@ function frame(pitch) {
   const floor = Math.min(quantile(flown.map((p) => p[2]), 0), quantile(map.points.map((p) => p[2]), 0.05) ?? Infinity);
   view.grid = { x: view.target[0], y: view.target[1], z: floor, cells: Math.ceil((0.9 * reach) / gridStep) };
   document.getElementById("map-hint").textContent =
-    `Grid ${gridStep} m · drag to turn, Shift-drag to move, Ctrl-scroll to zoom`;
+    `Grid ${gridStep} ${map.metric ? "m" : "(no scale)"} · drag to turn, Shift-drag to move, Ctrl-scroll to zoom`;
   redraw();
 }
 

@@ -12,6 +12,7 @@ from flock_slam.geometry.lie import apply, inverse, tidied
 from flock_slam.geometry.similarity import rigid, scale_of, scaled
 from flock_slam.model.features import Features
 from flock_slam.server.graph import NONE, Graph, sightings_of, unlink_all
+from flock_slam.server.lens import Lens
 from flock_slam.server.points import MAX_DEPTH_SPREAD, link_groups
 from flock_slam.server.run import Run
 from flock_slam.server.table import Table
@@ -202,9 +203,15 @@ class Atlas:
         count = len(features.xy)
         self.keyframes.first_feature[keyframe] = len(self.features)
         self.keyframes.feature_count[keyframe] = count
+        xy = self.run_of(keyframe).lens.straightened(features.xy)
         return self.features.add(
-            count, keyframe=keyframe, xy=features.xy, sigma=features.sigmas, words=features.words
+            count, keyframe=keyframe, xy=xy, sigma=features.sigmas, words=features.words
         )
+
+    def set_lens(self, run: Run, lens: Lens) -> None:
+        own = self.keyframes.run[self.features.keyframe] == run.index
+        self.features.xy[own] = lens.straightened(run.lens.bent(self.features.xy[own]))
+        run.lens = lens
 
     def add_points(self, map_id: int, groups: Array, positions: Array, spreads: Array) -> None:
         """New points, each seen by one row of `groups`: free features, padded with NONE."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.samples import GRAVITY_M_S2
+from flock_slam.server.lens import Lens
 from flock_slam.server.pose_graph import POSE_KEY, gauge
 from flock_slam.server.problem import CAUCHY_WIDTH, REST_SPEED_SIGMA, Link, Problem, States
 
@@ -14,13 +15,13 @@ _MOUNT_SIGMAS = np.repeat([0.02, 0.02], 3)  # rad, m: how far a calibration may 
 _SIGMA_STEP = 1.05  # sightings share noise models, in steps of this ratio
 _SETTLING_ITERATIONS = 2
 _POSE = POSE_KEY
-_VELOCITY, _BIAS, _POINT, _MOUNT = (ord(letter) << 56 for letter in "vblm")
+_VELOCITY, _BIAS, _POINT, _MOUNT, _LENS = (ord(letter) << 56 for letter in "vblmk")
 
 
 def adjust(
     problem: Problem, iterations: int, settle_first: bool, refine_mounts: bool
-) -> tuple[States, Array]:
-    """The optimised states, and every keyframe's `T_imu_cam`.
+) -> tuple[States, Array, dict[int, Lens]]:
+    """The optimised states, every keyframe's `T_imu_cam`, and the problem's lenses.
 
     With `settle_first`, points, velocities and biases catch up with the poses before these move.
     """
@@ -44,13 +45,16 @@ def adjust(
         if refine_mounts:
             mount = gtsam.Pose3(problem.T_imu_cam[k])
             values.insert(_MOUNT + k, mount)
-            doubt = _MOUNT_SIGMAS if problem.inertial[k] else np.full(6, 1e-6)
-            graph.add(gtsam.PriorFactorPose3(_MOUNT + k, mount, sigmas(doubt)))
+            graph.add(gtsam.PriorFactorPose3(_MOUNT + k, mount, sigmas(_MOUNT_SIGMAS)))
+    for k, (lens, doubt) in problem.lenses.items():  # the sightings are straightened so far already
+        values.insert(_LENS + k, gtsam.Cal3Bundler())
+        undone = gtsam.Cal3Bundler(1.0 - lens.focal, -lens.radial, 0.0, 0.0, 0.0)
+        graph.add(gtsam.PriorFactorCal3Bundler(_LENS + k, undone, sigmas(np.array([*doubt, 1e-6]))))
     graph.add(gauge(states.T_map_imu[0]))
     insert_point = getattr(values, "insertPoint3", values.insert)  # in 4.3, in 4.3a1
     for index, position in enumerate(problem.positions):
         insert_point(_POINT + index, position)
-    _add_sightings(graph, problem, firsts.tolist() if refine_mounts else None)
+    _add_sightings(graph, problem, firsts.tolist(), refine_mounts)
 
     if settle_first:
         held, firm = gtsam.NonlinearFactorGraph(graph), sigmas(np.full(6, 1e-5))
@@ -65,9 +69,13 @@ def adjust(
         np.stack([values.atVector(_VELOCITY + k) for k in range(count)]),
         np.roll(biases, 3, axis=1),
     )
-    if not refine_mounts:
-        return states, problem.T_imu_cam
-    return states, np.stack([values.atPose3(_MOUNT + k).matrix() for k in firsts.tolist()])
+    mounts, lenses = problem.T_imu_cam, {}
+    if refine_mounts:
+        mounts = np.stack([values.atPose3(_MOUNT + k).matrix() for k in firsts.tolist()])
+    for k, (lens, _) in problem.lenses.items():
+        more = values.atCal3Bundler(_LENS + k)
+        lenses[k] = Lens(lens.focal + more.fx() - 1.0, lens.radial + more.k1())
+    return states, mounts, lenses
 
 
 def preintegrated(link: Link, bias: Array) -> Any:
@@ -112,8 +120,8 @@ def _add_link(graph: Any, link: Link, bias: Array) -> None:
         )
 
 
-def _add_sightings(graph: Any, problem: Problem, mount_of: list[int] | None) -> None:
-    """`mount_of` numbers each keyframe's camera mount, if mounts are to be refined."""
+def _add_sightings(graph: Any, problem: Problem, firsts: list[int], refine_mounts: bool) -> None:
+    """`firsts` numbers each keyframe's mount and lens."""
     import gtsam
 
     models, seen, unit_lens = gtsam.noiseModel, problem.sightings, gtsam.Cal3_S2()
@@ -124,18 +132,17 @@ def _add_sightings(graph: Any, problem: Problem, mount_of: list[int] | None) -> 
         for n in set(grades)
     }
     rows = zip(seen.xy, grades, seen.keyframe.tolist(), (_POINT + seen.point).tolist(), strict=True)
-    if mount_of is None:
-        mounts, fixed = (
-            [gtsam.Pose3(T) for T in problem.T_imu_cam],
-            gtsam.GenericProjectionFactorCal3_S2,
-        )
-        for xy, grade, k, point in rows:
-            graph.add(fixed(xy, noises[grade], _POSE + k, point, unit_lens, mounts[k]))
-    else:
+    mounts = [gtsam.Pose3(T) for T in problem.T_imu_cam]
+    fixed, lensed = gtsam.GenericProjectionFactorCal3_S2, gtsam.GeneralSFMFactor2Cal3Bundler
+    if refine_mounts:
         from gtsam_unstable import ProjectionFactorPPPCal3_S2 as mounted
-
-        for xy, grade, k, point in rows:
-            graph.add(mounted(xy, noises[grade], _POSE + k, _MOUNT + mount_of[k], point, unit_lens))
+    for xy, grade, k, point in rows:
+        if firsts[k] in problem.lenses:
+            graph.add(lensed(xy, noises[grade], _POSE + k, point, _LENS + firsts[k]))
+        elif refine_mounts:
+            graph.add(mounted(xy, noises[grade], _POSE + k, _MOUNT + firsts[k], point, unit_lens))
+        else:
+            graph.add(fixed(xy, noises[grade], _POSE + k, point, unit_lens, mounts[k]))
 
 
 def _optimise(graph: Any, values: Any, iterations: int) -> Any:

@@ -9,6 +9,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.similarity import align_frames, rigid, scale_of, scaled, stretched
 from flock_slam.server.global_ba import adjust
+from flock_slam.server.lens import Lens
 from flock_slam.server.pose_graph import Edge, solve_pose_graph, solve_similarity_graph
 from flock_slam.server.problem import Problem, Sightings, States
 from flock_slam.server.vibration import accel_spectrum
@@ -46,6 +47,7 @@ class Solution:
     mounts: dict[int, Array] = field(default_factory=dict)  # T_imu_cam
     refuted: tuple[int, ...] = ()  # the matches that were left out
     growth: Array | None = None  # by keyframe: how much the map has been scaled around it
+    lenses: dict[int, Lens] = field(default_factory=dict)
 
 
 def solve(job: Job) -> Solution:
@@ -60,7 +62,7 @@ def solve(job: Job) -> Solution:
                 frames, believed = solve_similarity_graph(frames, job.edges, problem.inertial)
             refuted = np.flatnonzero(~believed)
             problem = _bent(problem, frames, job.claims, ~np.isin(job.claims, refuted))
-        states, mounts = adjust(problem, job.iterations, bool(job.edges), job.refine_mounts)
+        states, mounts, lenses = adjust(problem, job.iterations, bool(job.edges), job.refine_mounts)
     except RuntimeError as error:  # how GTSAM reports every failure
         return Solution(None, " ".join(str(error).split())[:200])
     if not np.isfinite(states.T_map_imu).all():
@@ -79,6 +81,7 @@ def solve(job: Job) -> Solution:
         },
         refuted=tuple(refuted.tolist()),
         growth=problem.sizes / job.problem.sizes,
+        lenses={int(problem.keyframe_ids[k]): lens for k, lens in lenses.items()},
     )
 
 

@@ -16,6 +16,7 @@ def pinned(solution: Solution, problem: Problem, saved_keyframes: int) -> Soluti
     T_old_new = overlay(old.T_map_imu[saved], new.T_map_imu[saved], problem.inertial.any())
     return replace(
         solution,
+        lenses={k: lens for k, lens in solution.lenses.items() if k >= saved_keyframes},
         growth=None if solution.growth is None else np.where(saved, 1.0, solution.growth),
         states=States(
             np.where(saved[:, None, None], old.T_map_imu, T_old_new @ new.T_map_imu),

@@ -10,6 +10,7 @@ from flock_slam.geometry.similarity import stretched
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.server.atlas import Atlas
+from flock_slam.server.lens import Lens, lens_sigmas
 
 MAX_IMU_SPAN_S = 2.0
 CAUCHY_WIDTH = 1.5  # standard deviations
@@ -72,6 +73,7 @@ class Problem:
     sightings: Sightings
     inertial: Array  # (K,): whether each keyframe's run has an IMU
     sizes: Array  # (K,), as in the atlas
+    lenses: dict[int, tuple[Lens, Lens]]  # by first keyframe of a run with no IMU: value, sigmas
 
     def chains(self) -> list[list[Link]]:
         """The links, run by run."""
@@ -98,6 +100,7 @@ def problem_of(
     for chain in chains:
         rows = rows_in(ids, chain).tolist()
         links += [_link(atlas, ids, a, b, in_flight) for a, b in zip(rows, rows[1:], strict=False)]
+    runs = {int(np.searchsorted(ids, chain[0])): atlas.run_of(chain[0]) for chain in chains}
     return Problem(
         ids,
         States(table.T_map_imu[ids], table.velocity[ids], table.bias[ids]),
@@ -112,6 +115,7 @@ def problem_of(
         ),
         atlas.inertial(ids),
         table.size[ids],
+        {k: (run.lens, lens_sigmas(run.reach)) for k, run in runs.items() if not run.rig.has_imu},
     )
 
 

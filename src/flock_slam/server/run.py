@@ -8,6 +8,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.model.messages import Keyframe
 from flock_slam.model.rig import ImuNoise, Rig
 from flock_slam.model.samples import NS_PER_S, ImuSamples
+from flock_slam.server.lens import Lens
 from flock_slam.server.table import Table
 
 # Until its spectrum is learnt, an accelerometer is taken to be this many times noisier than the
@@ -48,6 +49,7 @@ class Run:
     noise: ImuNoise
     reach: Array  # the largest |x| and |y| that its camera sees
     time_offset_s: float = 0.0  # the newest estimate, which serves for all its keyframes
+    lens: Lens = Lens()  # its features have been straightened by this
     T_map_origin: Array = field(default_factory=lambda: np.eye(4))
     imu: ImuLog = field(default_factory=ImuLog)
     keyframes: list[int] = field(default_factory=list)

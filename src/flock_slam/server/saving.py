@@ -18,6 +18,7 @@ from flock_slam.model.rig import CAMERA_MODELS, ImuNoise, MountedCamera, Rig
 from flock_slam.model.samples import ImuSamples
 from flock_slam.server.atlas import Atlas
 from flock_slam.server.graph import NONE
+from flock_slam.server.lens import Lens
 from flock_slam.server.points import link_groups
 from flock_slam.server.run import Run
 
@@ -69,6 +70,7 @@ COLUMNS: dict[str, tuple[str, tuple[int, ...]]] = {
     "merges.keyframes": ("<i4", (2,)),
     "runs.has_imu": ("|b1", ()),  # if not, its map_from_origin also scales
     "runs.metric": ("|b1", ()),  # it gives its map a scale
+    "runs.lens": ("<f8", (2,)),  # as `Lens`; features.xy has been straightened by it
     "keyframes.odom_scale": ("<f8", ()),  # the map's units in one of the odometry's
     "keyframes.size": ("<f8", ()),  # the length that counts as a metre in thresholds
     "poses.run": ("<i4", ()),  # one for each frame of a run with no IMU
@@ -78,6 +80,7 @@ COLUMNS: dict[str, tuple[str, tuple[int, ...]]] = {
 _OPTIONAL: dict[str, object] = {
     "runs.has_imu": True,
     "runs.metric": True,
+    "runs.lens": 0.0,
     "keyframes.odom_scale": 1.0,
     "keyframes.size": 1.0,
     "poses.run": 0,
@@ -142,6 +145,7 @@ def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
         "merges.keyframes": merges,
         "runs.has_imu": [run.rig.has_imu for run in runs],
         "runs.metric": [run.metric for run in runs],
+        "runs.lens": [run.lens for run in runs],
         "keyframes.odom_scale": k.odom_scale,
         "keyframes.size": k.size,
         "poses.run": owners(list(map(len, poses))),
@@ -237,7 +241,10 @@ def _run_of(saved: Arrays, index: int) -> Run:
         raise StoreError("a run has an impossible noise spectrum")
     run.keyframes = np.flatnonzero(saved["keyframes.run"] == index).tolist()
     run.frame_stamps_ns, run.track_ids = [own("frames.stamp_ns")], own("tracks.id")
-    run.metric = bool(saved["runs.metric"][index])
+    run.metric, run.lens = (
+        bool(saved["runs.metric"][index]),
+        Lens(*saved["runs.lens"][index].tolist()),
+    )
     run.frame_poses = [own("poses.refined_odom_from_imu")]
     if len(run.frame_poses[0]) != (0 if rig.has_imu else len(run.frame_stamps_ns[0])):
         raise StoreError("a run's frames and their poses differ in number")
@@ -272,6 +279,8 @@ def _check_columns(saved: Arrays) -> None:
 def _is_sound(name: str, column: Array) -> bool:
     if name == "points.depth_spread":
         return True
+    if name == "runs.lens":
+        return bool((np.abs(column) < 0.9).all())
     if name == "runs.map_from_origin":
         return are_similarities(column)
     if name in ("keyframes.odom_scale", "keyframes.size") and not (column > 0).all():

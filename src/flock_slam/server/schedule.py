@@ -97,6 +97,8 @@ class Schedule:
                 atlas.run_of(keyframe).accel_spectrum = spectrum
             for keyframe, T_imu_cam in solution.mounts.items():
                 atlas.run_of(keyframe).T_imu_cam = T_imu_cam
+            for keyframe, lens in solution.lenses.items():
+                atlas.set_lens(atlas.run_of(keyframe), lens)
             carry_back(atlas, pending.keyframe_ids, solution.states, believed, solution.growth)
         for run in self._runs_in(pending.map_id):
             self._accel_biases[run.index] = self._accel_bias(run).copy()

@@ -1,0 +1,112 @@
+"""Maps of cameras with no IMU, whose odometry has a scale of its own that drifts."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from synthetic import EPOCH_NS, T_IMU_CAM, Circling, Room, serve
+
+from flock_slam.geometry.lie import apply, exp_so3, inverse, transform
+from flock_slam.geometry.similarity import inverse_similarity, rigid, scale_of, scaled, stretched
+from flock_slam.model.samples import Trajectory
+from flock_slam.model.settings import ServerSettings
+from flock_slam.report.scores import ate
+from flock_slam.server.pose_graph import Edge, solve_similarity_graph
+from flock_slam.server.server import Server
+
+ROOM = Room()
+
+
+def camera_pose(flight, stamps_ns):
+    return flight.pose((np.asarray(stamps_ns) - EPOCH_NS) / 1e9) @ T_IMU_CAM
+
+
+def without_imu(flight, name, seconds, scale, radial=0.0):
+    """Keyframes in a tilted frame and another unit, through a lens with `radial` left in it."""
+    keyframes = list(flight.keyframes(ROOM, name, np.arange(0, seconds, 0.3)))
+    T_odom_world = transform(exp_so3(np.array([0.7, -0.4, 1.0])), np.ones(3))
+    for each in keyframes:
+        T_world_cam = camera_pose(flight, each.stamp_ns)
+        camera, frames = each.rig.cameras[0].camera, camera_pose(flight, each.frame_stamps_ns)
+        xy = camera.undistort(each.pixels)
+        pixels = camera.pixels_of(xy * (1 + radial * (xy**2).sum(axis=1, keepdims=True)))
+        yield replace(
+            each,
+            has_imu=False,
+            imu_from_camera=np.eye(4),
+            odom_from_imu=stretched(T_odom_world @ T_world_cam, scale),
+            keyframe_from_frames=stretched(inverse(T_world_cam) @ frames, scale),
+            pixel_steps=np.round(each.pixel_steps * pixels / each.pixels),
+            velocity=np.zeros(3),
+            bias=np.zeros(6),
+            imu_stamps_ns=[],
+            imu_gyro=[],
+            imu_accel=[],
+        )
+
+
+def score(result, **flights):
+    pairs = []
+    for run in result.trajectories:
+        poses = camera_pose(flights[run.agent], run.frames.stamps_ns)
+        poses = poses @ inverse(T_IMU_CAM) if run.has_imu else poses
+        pairs.append((run.frames, Trajectory(run.frames.stamps_ns, poses)))
+    return ate(pairs)
+
+
+def test_two_maps_of_very_different_scale_merge_and_survive_saving():
+    a, b = Circling(5, seed=1), Circling(5, seed=2, phase=1.2)
+    server = Server(ServerSettings())
+    result = serve(server, without_imu(a, "a", 5, 0.3), without_imu(b, "b", 5, 8.0))
+    assert result.map_ids == [0] and not any(run.metric for run in result.trajectories)
+    assert score(result, a=a, b=b).ate_scaled_m < 0.01
+    assert scale_of(result.trajectories[1].T_map_origin) == pytest.approx(0.3 / 8.0, rel=0.03)
+    again = Server(ServerSettings())
+    again.restore(server.save())
+    for saved, restored in zip(result.trajectories, again.result().trajectories, strict=True):
+        assert not restored.has_imu and np.allclose(saved.frames.poses, restored.frames.poses)
+
+
+@pytest.mark.parametrize("camera_first", [True, False])
+def test_a_merge_with_an_inertial_map_gives_scale_and_gravity(camera_first):
+    a, b = Circling(6, seed=1), Circling(6, seed=2, phase=1.2)
+    streams = [without_imu(a, "a", 6, 4.0), b.keyframes(ROOM, "b", np.arange(0, 6, 0.3))]
+    server = Server(ServerSettings())
+    result = serve(server, *streams[:: 1 if camera_first else -1])
+    assert result.map_ids == [0] and all(run.metric for run in result.trajectories)
+    error = score(result, a=a, b=b)
+    assert error.ate_m < 0.03 and error.T_truth_estimate[2, 2] > 0.999
+    feedback = next(each for each in server.feedback(0) if each.agent == "a")
+    assert feedback.metric and scale_of(feedback.map_from_odom) == pytest.approx(0.25, rel=0.03)
+
+
+def test_distortion_that_the_calibration_left_out_is_learnt():
+    flight, server = Circling(6), Server(ServerSettings())
+    result = serve(server, without_imu(flight, "a", 6, 1.0, radial=-0.012))
+    assert server.save()["runs.lens"][0, 1] == pytest.approx(-0.012, abs=0.002)
+    perfect = serve(Server(ServerSettings()), without_imu(Circling(6), "a", 6, 1.0))
+    assert score(result, a=flight).ate_scaled_m < 1.2 * score(perfect, a=flight).ate_scaled_m
+
+
+def test_a_loop_takes_out_the_drift_of_scale_and_a_wrong_one_is_dropped():
+    angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    turns = np.stack([exp_so3(np.array([0.0, 0.0, angle])) for angle in angles])
+    true = transform(turns, turns[:, :, 0] * 10)
+    steps = scaled(inverse(true[:-1]) @ true[1:], 1.008)  # 60% in the lap
+    drifted = [true[0]]
+    for step in steps:
+        drifted.append(drifted[-1] @ step)
+    wrong = Edge(10, 40, np.eye(4), is_match=True)
+    closing = [Edge(0, k, inverse(true[0]) @ true[k], is_match=True) for k in (58, 59)]
+    edges = (wrong, *closing, *(Edge(k, k + 1, step) for k, step in enumerate(steps)))
+    bent, believed = solve_similarity_graph(np.stack(drifted), edges, np.zeros(60, bool))
+    assert believed[:3].tolist() == [False, True, True]
+    assert np.linalg.norm(drifted[-1][:3, 3] - true[-1, :3, 3]) > 4
+    assert np.abs(bent[:, :3, 3] - true[:, :3, 3]).max() < 0.4
+
+
+def test_a_similarity_moves_points_and_poses_alike():
+    S = scaled(transform(exp_so3(np.array([0.3, 0.2, -1.0])), np.array([1.0, 2, 3])), 2.5)
+    pose, point = transform(exp_so3(np.ones(3)), np.array([-1.0, 0, 2])), np.array([0.5, 1, 4])
+    assert np.allclose(apply(rigid(S @ pose), 2.5 * point), apply(S, apply(pose, point)))
+    assert np.allclose(inverse_similarity(S) @ S, np.eye(4))

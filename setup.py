@@ -23,7 +23,7 @@ setup(
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
-        (f"lib/{NAME}", ["scripts/agent", "scripts/play", "scripts/server"]),
+        (f"lib/{NAME}", sorted(file.as_posix() for file in Path("scripts").iterdir())),
         *shared("launch", "*.launch.py"),
         *shared("config", "*.rviz", "*.xml", "*.yaml"),
     ],

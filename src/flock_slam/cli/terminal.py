@@ -57,7 +57,7 @@ def show_outcome(outcome: "Outcome") -> None:
     for warning in outcome.summary["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
     print(", ".join(f"{count} {label}" for count, label in headline(outcome.summary)))
-    _show_table(agent_table(outcome.summary))
+    show_table(agent_table(outcome.summary))
     for name, entry in outcome.summary["agents"].items():
         if (seconds := entry.get("localised_s")) is not None:
             print(f"{name} localised in the saved map {seconds:.1f} s after its first pose")
@@ -68,12 +68,12 @@ def show_outcome(outcome: "Outcome") -> None:
 
 def show_scores(scores: Scores) -> None:
     print("ATE in metres after a rigid alignment (in brackets, with scale as well)")
-    _show_table(score_table(scores))
+    show_table(score_table(scores))
     for note in scores.notes:
         print(f"note: {note}")
 
 
-def _show_table(rows: Sequence[Sequence[str]]) -> None:
+def show_table(rows: Sequence[Sequence[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for index, title in enumerate(rows[0]):
         table.add_column(title, justify="right" if index else "left", overflow="fold")

@@ -39,6 +39,18 @@ def write_report(folder: Path, run: RunRecord) -> None:
     """Write the report of the result whose trajectories are already in `folder`."""
     names = ", ".join(flight.name for flight in run.flights)
     scene = json.dumps(scene_of(folder, run), separators=(",", ":")).replace("<", "\\u003c")
+    sections = (_warnings, _map, _accuracy, _keyframes, _traffic, _time, _cameras, _inputs)
+    page = document(
+        names,
+        tag("main", _header(run), *(each(run) for each in sections)),
+        tag("script", Markup(scene), type="application/json", id="scene"),
+        tag("script", _asset("map.js")),
+    )
+    (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
+
+
+def document(names: str, *body: Markup) -> str:
+    """A whole page, in the style of every report."""
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -47,15 +59,7 @@ def write_report(folder: Path, run: RunRecord) -> None:
         tag("title", f"flock_slam: {names}"),
         tag("style", _asset("report.css")),
     )
-    sections = (_warnings, _map, _accuracy, _keyframes, _traffic, _time, _cameras, _inputs)
-    body = tag(
-        "body",
-        tag("main", _header(run), *(section(run) for section in sections)),
-        tag("script", Markup(scene), type="application/json", id="scene"),
-        tag("script", _asset("map.js")),
-    )
-    page = "<!doctype html>\n" + tag("html", head, body, lang="en") + "\n"
-    (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
+    return "<!doctype html>\n" + tag("html", head, tag("body", *body), lang="en") + "\n"
 
 
 def _asset(name: str) -> Markup:
@@ -104,7 +108,7 @@ def _map(run: RunRecord) -> Markup:
 
 def _accuracy(run: RunRecord) -> Markup:
     if not run.scores.any:
-        return _section("accuracy", "Accuracy", f"Not scored: {'; '.join(run.scores.notes)}.")
+        return section("accuracy", "Accuracy", f"Not scored: {'; '.join(run.scores.notes)}.")
     flights = {flight.name: (flight, colour(index)) for index, flight in enumerate(run.flights)}
 
     def errors(label: str, ink: str, name: str, ate: Ate, index: int = 0) -> Series:
@@ -124,14 +128,14 @@ def _accuracy(run: RunRecord) -> Markup:
                 errors(name, flights[name][1], name, final, index)
                 for index, name in enumerate(score.agents)
             ]
-    return _section(
+    return section(
         "accuracy",
         "Accuracy",
         "ATE is the position RMSE in metres after one rigid alignment to the truth, which a team "
         "shares; in brackets, after one with scale as well. Odometry is the agent alone, live is "
         "the map pose as known in flight, and final is after the last optimisation."
         + "".join(f" Note: {note}." for note in run.scores.notes),
-        _table(score_table(run.scores)),
+        table(score_table(run.scores)),
         _line_charts(charts, run),
     )
 
@@ -150,7 +154,7 @@ def _keyframes(run: RunRecord) -> Markup:
             )
         ]
         rows.append((f"{flight.name}: {len(kept)} kept, {len(culled)} culled", series))
-    return _section(
+    return section(
         "keyframes",
         "Keyframes",
         "Tall ticks are in the map. Short grey ones were culled as redundant.",
@@ -176,13 +180,13 @@ def _junctions(run: RunRecord) -> Markup:
         for kind, found in (("merge", run.result.merges), ("loop", run.result.loops))
         for each in found
     ]
-    table = _table([["", "map", "keyframe of", "recognised the place of"], *rows])
-    return tag("details", tag("summary", "Loops and merges"), table) if rows else Markup()
+    listed = table([["", "map", "keyframe of", "recognised the place of"], *rows])
+    return tag("details", tag("summary", "Loops and merges"), listed) if rows else Markup()
 
 
 def _traffic(run: RunRecord) -> Markup:
     if run.server_stage_s is None:
-        return _section("traffic", "Traffic", "The run had no server, so nothing was sent.")
+        return section("traffic", "Traffic", "The run had no server, so nothing was sent.")
 
     def rate(index: int, by_second: list[int]) -> Series:
         times_s, kilobytes = np.arange(len(by_second)) + 0.5, np.array(by_second) / 1000
@@ -193,7 +197,7 @@ def _traffic(run: RunRecord) -> Markup:
         "From the server, kB/s": [rate(i, each.bytes_down) for i, each in enumerate(run.flights)],
     }
     note = "Serialised size of the messages in each second."
-    return _section("traffic", "Traffic", note, _line_charts(charts, run))
+    return section("traffic", "Traffic", note, _line_charts(charts, run))
 
 
 def _time(run: RunRecord) -> Markup:
@@ -210,7 +214,7 @@ def _time(run: RunRecord) -> Markup:
         title = f"Server: {sum(server.values()):.1f} s in all"
         charts.append(bar_chart(title, server, _INK, max(server.values())))
     note = "CPU time on this run's machine. On a first run, the server's includes compiling."
-    return _section("time", "Time by stage", note, tag("div", *charts, class_="grid"))
+    return section("time", "Time by stage", note, tag("div", *charts, class_="grid"))
 
 
 def _cameras(run: RunRecord) -> Markup:
@@ -223,17 +227,17 @@ def _cameras(run: RunRecord) -> Markup:
                 tag("figure", tag("figcaption", swatch(colour(index), caption)), picture)
             )
     note = "Tracked corners with their recent paths: amber when new, green when long-lived."
-    return _section("cameras", "Cameras", note, tag("div", *figures, class_="grid"))
+    return section("cameras", "Cameras", note, tag("div", *figures, class_="grid"))
 
 
 def _inputs(run: RunRecord) -> Markup:
     sources = (tag("li", f"{flight.name}: ", tag("code", flight.source)) for flight in run.flights)
     settings = yaml.safe_dump(run.settings.model_dump(), sort_keys=False)
-    return _section(
+    return section(
         "agents",
         "Agents",
         "Team matches count the times that an agent used a point which another had mapped.",
-        _table(agent_table(run.summary)),
+        table(agent_table(run.summary)),
         _mountings(run),
         tag("details", tag("summary", "Recordings"), tag("ul", *sources)),
         tag(
@@ -252,11 +256,11 @@ def _mountings(run: RunRecord) -> Markup:
     return tag("details", title, *parts) if parts else Markup()
 
 
-def _section(key: str, title: str, note: str, *content: Markup) -> Markup:
+def section(key: str, title: str, note: str, *content: Markup) -> Markup:
     return tag("section", tag("h2", title), tag("p", note), *content, id=key)
 
 
-def _table(rows: Sequence[Sequence[str]]) -> Markup:
+def table(rows: Sequence[Sequence[str]]) -> Markup:
     head = tag("tr", *(tag("th", cell) for cell in rows[0]))
     body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows[1:])
     return tag("div", tag("table", head, *body), class_="table")

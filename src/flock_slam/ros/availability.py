@@ -10,6 +10,7 @@ _STANDARD_INTERFACES = (
     "rosgraph_msgs.msg",
     "sensor_msgs.msg",
     "std_srvs.srv",
+    "trajectory_msgs.msg",
     "visualization_msgs.msg",
 )
 

@@ -21,7 +21,7 @@ def test_the_kitti_clip_is_tracked_by_the_camera_alone_and_says_so(flock_slam, d
     assert not entry["metric"] and entry["poses"] >= 0.95 * entry["frames"] == 152
     assert score_folder(tmp_path).agents["agent0"].estimates["final"].ate_scaled_m <= 0.4
     flock_slam("export", tmp_path / "map.flock", "--format", "tum", "--out", tmp_path / "export")
-    exported, final = (tmp_path / name for name in ("export/agent0.tum", "agent0/final.tum"))
+    exported, final = (tmp_path / name for name in ("export/map_0/agent0.tum", "agent0/final.tum"))
     assert len(exported.read_text().splitlines()) == len(final.read_text().splitlines())
 
 

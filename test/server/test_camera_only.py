@@ -80,12 +80,13 @@ def test_a_merge_with_an_inertial_map_gives_scale_and_gravity(camera_first):
     assert feedback.metric and scale_of(feedback.map_from_odom) == pytest.approx(0.25, rel=0.03)
 
 
-def test_distortion_that_the_calibration_left_out_is_learnt():
+def test_distortion_that_the_calibration_left_out_is_learnt(monkeypatch):
     flight, server = Circling(6), Server(ServerSettings())
     result = serve(server, without_imu(flight, "a", 6, 1.0, radial=-0.012))
     assert server.save()["runs.lens"][0, 1] == pytest.approx(-0.012, abs=0.002)
-    perfect = serve(Server(ServerSettings()), without_imu(Circling(6), "a", 6, 1.0))
-    assert score(result, a=flight).ate_scaled_m < 1.2 * score(perfect, a=flight).ate_scaled_m
+    monkeypatch.setattr("flock_slam.server.lens._RADIAL_SIGMA", 1e-6)
+    trusting = serve(Server(ServerSettings()), without_imu(Circling(6), "a", 6, 1.0, radial=-0.012))
+    assert score(result, a=flight).ate_scaled_m < 0.5 * score(trusting, a=flight).ate_scaled_m
 
 
 def test_a_loop_takes_out_the_drift_of_scale_and_a_wrong_one_is_dropped():

@@ -1,0 +1,1 @@
+"""Surfaces from depth images: a sparse TSDF, its mesh, sub-volumes and depth calibration."""

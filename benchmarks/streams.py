@@ -18,7 +18,7 @@ from flock_slam.recordings.opening import open_recording, read_truth
 from flock_slam.replay.flyer import Flight, Flyer
 from flock_slam.replay.outputs import write_atomically
 
-_SOURCES = ("agent/*.py", "geometry/*.py", "model/*.py", "recordings/*.py", "replay/flyer.py")
+_SOURCES = ("agent/**/*.py", "geometry/*.py", "model/*.py", "recordings/*.py", "replay/flyer.py")
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _record(flight: Flight, settings: AgentSettings) -> list[tuple[int, bytes]]:
 
 def _acknowledgement(keyframe: Keyframe) -> Feedback:
     """A feedback with no map in it."""
-    values = {name: np.empty(0) for name in layouts(Feedback)}
+    values = {name: np.empty(0) for name, layout in layouts(Feedback).items() if layout.shape}
     values |= {"agent": keyframe.agent, "run_id": keyframe.run_id, "map_id": 0, "whole": True}
     values |= {"sequence": keyframe.sequence, "acknowledged": keyframe.sequence + 1}
     return Feedback(**values | {"map_from_origin": np.eye(4), "map_from_odom": np.eye(4)})

@@ -14,7 +14,7 @@ from flock_slam.replay.flyer import Flight, Flyer
 
 def acknowledgement(agent, run_id, count, **changes):
     """A feedback with no map in it."""
-    values = {name: np.empty(0) for name in layouts(Feedback)}
+    values = {name: np.empty(0) for name, layout in layouts(Feedback).items() if layout.shape}
     values |= {"agent": agent, "run_id": run_id, "sequence": 0, "acknowledged": count}
     values |= {
         "whole": False,

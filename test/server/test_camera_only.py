@@ -8,6 +8,7 @@ from synthetic import EPOCH_NS, T_IMU_CAM, Circling, Room, serve
 
 from flock_slam.geometry.lie import apply, exp_so3, inverse, transform
 from flock_slam.geometry.similarity import inverse_similarity, rigid, scale_of, scaled, stretched
+from flock_slam.model.errors import MessageError
 from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import ServerSettings
 from flock_slam.report.scores import ate
@@ -78,6 +79,14 @@ def test_a_merge_with_an_inertial_map_gives_scale_and_gravity(camera_first):
     assert error.ate_m < 0.03 and error.T_truth_estimate[2, 2] > 0.999
     feedback = next(each for each in server.feedback(0) if each.agent == "a")
     assert feedback.metric and scale_of(feedback.map_from_odom) == pytest.approx(0.25, rel=0.03)
+
+
+def test_an_imu_may_not_move_a_map_that_is_only_for_localising():
+    server = Server(ServerSettings())
+    serve(server, without_imu(Circling(2), "a", 2, 1.0), optimise=False)
+    server.pin()
+    with pytest.raises(MessageError, match="--no-imu"):
+        server.receive(next(Circling(1).keyframes(ROOM, "b", [0.0])))
 
 
 def test_distortion_that_the_calibration_left_out_is_learnt(monkeypatch):

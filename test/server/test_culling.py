@@ -37,6 +37,7 @@ def test_hovering_stops_adding_keyframes_and_points():
     assert len(late.trajectories[0].keyframes) <= len(early.trajectories[0].keyframes) + 5
     assert len(late.points) <= 1.05 * len(early.points)
     assert team_error(late, a=flight) < 0.02
+    assert len(server._atlas.features) <= 1.5 * len(server.save()["features.xy"])
 
 
 def test_a_budget_is_kept_and_every_frame_still_has_its_pose():

@@ -1,6 +1,7 @@
 """The stack of maps: all keyframes, features and points, each labelled with its map.
 
-Ids are rows. They are never reused, and a merge leaves them as they are.
+Ids are rows. Those of keyframes and points are never reused, and a merge leaves them as they are.
+Those of features hold only until the next `tidy`.
 """
 
 from collections import Counter
@@ -227,6 +228,18 @@ class Atlas:
         self.keyframes.alive[keyframe] = False
         self.remove_points(points[self.points.sightings[points] < 2])
 
+    def tidy(self) -> None:
+        """Free the features of culled keyframes, once they are a third of all."""
+        table, features = self.keyframes, self.features
+        if 3 * table.feature_count[~table.alive].sum() <= len(features):
+            return
+        kept = table.alive[features.keyframe]
+        features.keep(np.flatnonzero(kept))
+        for references in (features.next, features.earlier, self.points.first):
+            references[:] = renumbered(references, kept)
+        table.feature_count[~table.alive] = table.track_count[~table.alive] = 0
+        table.first_feature[:] = np.cumsum(table.feature_count) - table.feature_count
+
     def move_map(self, map_id: int, S_new_old: Array) -> None:
         """Give a map another frame. Any job that is out for it becomes useless."""
         self.move_keyframes(np.flatnonzero(self.maps_of_keyframes() == map_id), S_new_old)
@@ -245,6 +258,11 @@ class Atlas:
         for run in self.runs:
             if run.map_id == absorbed:
                 run.map_id = keeper
+
+
+def renumbered(references: Array, kept: Array) -> Array:
+    """References to rows, once only the `kept` rows remain."""
+    return np.append(np.where(kept, np.cumsum(kept) - 1, NONE), NONE)[references]
 
 
 def strongest(weights: Array, count: int, at_least: int) -> Array:

@@ -194,4 +194,4 @@ def fuse_points(atlas: Atlas, match: Match) -> None:
     """Make a match's features sightings of its points, as far as the present poses allow."""
     if atlas.keyframes.alive[match.query]:
         points = current_ids(atlas.graph, match.points)
-        attach(atlas.graph, match.features, points, atlas.points.spread, ADMITTED_ERROR)
+        attach(atlas.graph, match.features(atlas), points, atlas.points.spread, ADMITTED_ERROR)

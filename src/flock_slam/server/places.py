@@ -37,8 +37,9 @@ _FREE = (0.1, 1.0)  # rad, m: a prior that leaves the pose to the points
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """Keyframe `query` sees `points` from around `candidate`, as `features`, from that pose.
+    """Keyframe `query` sees `points` from around `candidate`, from that pose.
 
+    `rows` are the features that show them, counted from the query's first.
     `doubt` is the share of what either should see of the other's points that lies in patches of
     the image where nothing matches. Two places that look alike in part leave such patches.
     """
@@ -46,9 +47,12 @@ class Match:
     query: int
     candidate: int
     T_candidate_query: Array  # between their frames as `Atlas.frames` has them, so it may scale
-    features: Array
+    rows: Array
     points: Array
     doubt: float = 0.0
+
+    def features(self, atlas: Atlas) -> Array:
+        return atlas.keyframes.first_feature[self.query] + self.rows
 
 
 class Index(Protocol):
@@ -143,7 +147,8 @@ def verify(atlas: Atlas, query: int, candidate: int) -> Match | None:
         _unmatched_patches(atlas, query, T_map_cam, known, points[fits]),
         _unmatched_patches(atlas, candidate, T_own_candidate, own, seen_back),
     )
-    return Match(query, candidate, T_candidate_query, features[fits], points[fits], doubt)
+    rows = features[fits] - atlas.keyframes.first_feature[query]
+    return Match(query, candidate, T_candidate_query, rows, points[fits], doubt)
 
 
 def _upright_pose(atlas: Atlas, query: int, features: Array, points: Array) -> Array | None:

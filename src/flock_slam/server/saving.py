@@ -16,7 +16,7 @@ from flock_slam.model.messages import DESCRIPTOR_BYTES
 from flock_slam.model.plausibility import MAX_INTRINSICS, are_poses, are_similarities, flaw_of_rig
 from flock_slam.model.rig import CAMERA_MODELS, ImuNoise, MountedCamera, Rig
 from flock_slam.model.samples import ImuSamples
-from flock_slam.server.atlas import Atlas
+from flock_slam.server.atlas import Atlas, renumbered
 from flock_slam.server.graph import NONE
 from flock_slam.server.lens import Lens
 from flock_slam.server.points import link_groups
@@ -128,8 +128,8 @@ def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
         "features.xy": f.xy[features],
         "features.sigma": f.sigma[features],
         "features.descriptor": f.words[features].view(np.uint8),
-        "features.point": _renumbered(f.point[features], points),
-        "features.earlier": _renumbered(f.earlier[features], features),
+        "features.point": renumbered(f.point[features], points),
+        "features.earlier": renumbered(f.earlier[features], features),
         "points.map": p.map_id[points],
         "points.position": p.position[points],
         "points.depth_spread": np.where(np.abs(p.spread[points]) < 1e30, p.spread[points], np.inf),
@@ -257,11 +257,6 @@ def _run_of(saved: Arrays, index: int) -> Run:
     ):
         raise StoreError("a run's keyframes are missing or out of order")
     return run
-
-
-def _renumbered(references: Array, kept: Array) -> Array:
-    """References to rows, once only the `kept` rows remain."""
-    return np.append(np.where(kept, np.cumsum(kept) - 1, NONE), NONE)[references]
 
 
 def _check_columns(saved: Arrays) -> None:

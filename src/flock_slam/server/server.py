@@ -99,6 +99,11 @@ class Server:
         if peer.run:
             T_odom_imu = atlas.keyframes.T_odom_imu[peer.run.keyframes[-1]]
             check_step(message, peer.run.rig, self._stamp_of(peer.run, -1), T_odom_imu)
+        elif message.has_imu and self._pinned and not atlas.inertial(np.arange(self._pinned)).any():
+            raise MessageError(
+                f"{message.agent} has an IMU, so it would turn and scale the saved map, which was "
+                "made with none; give --no-imu, or leave out --localize-only"
+            )
         self.commit(message)
         if peer.run is None:
             peer.run = Run.begun_by(message, len(atlas.runs))
@@ -137,6 +142,7 @@ class Server:
                     cull_if_redundant(atlas, keyframe)
         if self._settings.keyframe_budget:
             keep_to_budget(atlas, self._settings.keyframe_budget, spared)
+        atlas.tidy()
 
     def feedback(self, now_ns: int) -> list[Feedback]:
         """The feedback that is due, by any steady clock."""

@@ -34,7 +34,7 @@ def cut_job(
     """
     chains = [atlas.living(run) for run in atlas.runs if run.map_id == map_id]
     none = np.empty(0, np.int64)
-    claimed = np.concatenate([none, *(match.features for match in matches)])
+    claimed = np.concatenate([none, *(match.features(atlas) for match in matches)])
     claimed_points = current_ids(
         atlas.graph, np.concatenate([none, *(match.points for match in matches)])
     )

@@ -20,6 +20,12 @@ class Table:
     def __len__(self) -> int:
         return self._count
 
+    def keep(self, rows: Array) -> None:
+        """Drop all rows but those given, which are renumbered from 0."""
+        self._stores = {name: getattr(self, name)[rows] for name in self._stores}
+        self._count = len(rows)
+        self.add(0)
+
     def add(self, count: int, **values: Any) -> Array:
         """Append rows, and return their indices."""
         first, self._count = self._count, self._count + count

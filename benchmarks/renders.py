@@ -30,7 +30,8 @@ def cached_flights(
     With `duration_s`, a whole flight serves if it is there; if not, only that much is rendered.
     """
     scenario = read_scenario(scenario_name, **overrides)
-    digest = hashlib.sha256(scenario.model_dump_json().encode()).hexdigest()[:8]
+    described = scenario.model_dump_json(exclude=None if scenario.depth else {"depth"})
+    digest = hashlib.sha256(described.encode()).hexdigest()[:8]
     whole = cache / f"{Path(scenario_name).stem}-v{RENDERER_VERSION}-{digest}"
     folder = whole.with_name(f"{whole.name}-{duration_s:g}s") if duration_s else whole
     simulation, paths = None, {}

@@ -8,6 +8,7 @@ import typer
 from flock_slam import __version__
 from flock_slam.cli.check import check
 from flock_slam.cli.demo import demo
+from flock_slam.cli.dense import calibrate_depth, dense, mesher
 from flock_slam.cli.evaluate import evaluate
 from flock_slam.cli.export import export
 from flock_slam.cli.nodes import NodeCommand, agent, play, server
@@ -29,7 +30,9 @@ app.command("run")(run)
 app.command("eval")(evaluate)
 app.command("export")(export)
 app.command("simulate")(simulate)
-for node in (agent, server, play):
+app.command("dense")(dense)
+app.command("calibrate-depth")(calibrate_depth)
+for node in (agent, server, play, mesher):
     app.command(cls=NodeCommand)(node)
 
 

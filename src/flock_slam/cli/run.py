@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from flock_slam.cli.dense import dense_settings
 from flock_slam.cli.named import by_agent, one_each, split_name
 from flock_slam.model.errors import SettingsError
 
@@ -80,6 +81,16 @@ def run(
     saved_map: SavedMap = None,
     localize_only: LocalizeOnly = False,
     vocabulary: VocabularyFile = None,
+    depth_calibration: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]FILE", help="A depth camera's mount and correction. Repeatable."
+        ),
+    ] = None,
+    voxel: Annotated[
+        float, typer.Option(metavar="M", help="Side of the finest voxels, for agents with depth.")
+    ] = 0.02,
+    no_mesh: Annotated[bool, typer.Option("--no-mesh", help="Leave any depth unused.")] = False,
     link_loss: Annotated[
         float, typer.Option(metavar="SHARE", help="Lose this share of the messages each way.")
     ] = 0.0,
@@ -107,6 +118,7 @@ def run(
       flock-slam run MH_01_easy MH_03_medium --link-loss 0.3 --link-outage 10:20 --out out/lossy
     """
     from flock_slam.recordings.config import read_settings
+    from flock_slam.recordings.depth.flights import depth_of
     from flock_slam.recordings.opening import open_recording
     from flock_slam.recordings.tum import read_tum
     from flock_slam.replay.outputs import check_names
@@ -118,7 +130,8 @@ def run(
     check_names(names)
     own_files, shared_files = by_agent("--calibration", calibration or [], names)
     odometry_files = one_each("--odometry", odometry or [], names)
-    settings = read_settings(config)
+    own_depth, shared_depth = by_agent("--depth-calibration", depth_calibration or [], names)
+    settings, dense = read_settings(config), dense_settings(voxel)
     flights = []
     for name, (_, path) in zip(names, given, strict=True):
         recording = open_recording(
@@ -128,7 +141,8 @@ def run(
             print(f"{name} goes by its camera alone; poses are the camera's.", file=sys.stderr)
         file = odometry_files.get(name)
         poses = None if file is None else read_tum(file, recording.warnings)
-        flights.append(Flight(name, recording, poses))
+        depth = None if no_mesh else depth_of(recording, own_depth[name] + shared_depth)
+        flights.append(Flight(name, recording, poses, depth))
     run_and_show(
         flights,
         out,
@@ -140,6 +154,7 @@ def run(
         saved_map=saved_map,
         localize_only=localize_only,
         vocabulary=vocabulary,
+        dense=dense,
     )
 
 

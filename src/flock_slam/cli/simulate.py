@@ -24,7 +24,8 @@ def simulate(
     scenario: Annotated[
         str,
         typer.Argument(
-            metavar="SCENARIO", help="A YAML file, or demo, team, lookalike, rotors, hall or room."
+            metavar="SCENARIO",
+            help="A YAML file, or demo, team, lookalike, inspection, rotors, hall or room.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Each flight goes in DIR/NAME.")],
@@ -53,7 +54,7 @@ def simulate(
         bool, typer.Option("--jpeg", help="Store images as JPEG: smaller, and faster than PNG.")
     ] = False,
     depth: Annotated[
-        bool, typer.Option("--depth", help="Also write 16-bit depth images, in millimetres.")
+        bool, typer.Option("--depth", help="Write exact depth for each image, in millimetres.")
     ] = False,
     motion: Annotated[
         Path | None,

@@ -63,6 +63,8 @@ def show_outcome(outcome: "Outcome") -> None:
             print(f"{name} localised in the saved map {seconds:.1f} s after its first pose")
     if outcome.scores.any:
         show_scores(outcome.scores)
+    for name in outcome.summary.get("meshes", ()):
+        print(f"Mesh: {outcome.report.with_name(name)}")
     print(f"Report: {outcome.report}")
 
 

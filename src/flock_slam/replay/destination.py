@@ -12,8 +12,10 @@ from pathlib import Path
 from flock_slam.model.errors import RecordingError, SettingsError
 from flock_slam.report.layout import (
     ESTIMATES,
+    MESH,
     SUMMARY,
     TOP_FILES,
+    mesh_files,
     numbered_files,
     read_summary,
     trajectory_file,
@@ -29,7 +31,7 @@ def files_of(folder: Path, agents: dict[str, bool]) -> set[Path]:
     }
 
 
-def check_destination(folder: Path, agents: dict[str, bool]) -> None:
+def check_destination(folder: Path, agents: dict[str, bool], mesh: bool = False) -> None:
     """Refuse, before any work, a folder that cannot take a result without harm."""
     nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
     if not nearest.is_dir():
@@ -39,7 +41,7 @@ def check_destination(folder: Path, agents: dict[str, bool]) -> None:
     except OSError as error:
         raise SettingsError(f"--out {folder} cannot be written: {error.strerror}") from None
     earlier = _earlier_files(folder)
-    for path in sorted(files_of(folder, agents)):
+    for path in sorted(files_of(folder, agents).union([folder / MESH] * mesh)):
         if os.path.lexists(path.parent) and not path.parent.is_dir():
             path = path.parent
         elif not os.path.lexists(path) or (path in earlier and not path.is_dir()):
@@ -73,12 +75,13 @@ def replacing(folder: Path) -> Iterator[Path]:
 
 def _earlier_files(folder: Path) -> set[Path]:
     try:
-        agents = read_summary(folder)["agents"]
+        summary = read_summary(folder)
     except RecordingError:
         return set()
+    agents = summary["agents"]
     truths = {name: bool(entry.get("truth")) for name, entry in agents.items()}
     others = (numbered_files(folder, name, kind) for name in agents for kind in ESTIMATES)
-    return files_of(folder, truths).union(*others)
+    return files_of(folder, truths).union(*others, mesh_files(folder, summary))
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from flock_slam.model.results import AgentOutput
 from flock_slam.model.samples import NS_PER_S, Frame, Trajectory
 from flock_slam.model.settings import AgentSettings
 from flock_slam.model.wire import decode, encode
+from flock_slam.recordings.depth.recording import DepthRecording
 from flock_slam.recordings.recording import Recording
 from flock_slam.replay.runs import PoseLog
 from flock_slam.replay.stopwatch import Stopwatch
@@ -29,6 +30,7 @@ class Flight:
     name: str
     recording: Recording
     odometry: Trajectory | None = None
+    depth: DepthRecording | None = None
 
 
 class Flyer:

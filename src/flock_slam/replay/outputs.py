@@ -82,11 +82,13 @@ def write_map(
     agents: Mapping[str, Mapping[str, Any]] | None = None,
     warnings: Sequence[str] = (),
     inherited_runs: int = 0,
+    meshes: Mapping[str, int] | None = None,
 ) -> dict[str, Any]:
     """Write each `final.tum`, the points, the settings and the summary, which is returned.
 
     `agents` gives further keys for each agent's entry in the summary. The first `inherited_runs`
-    trajectories are those of a saved map: they count, but are no agent's result.
+    trajectories are those of a saved map: they count, but are no agent's result. `meshes` gives
+    the map of each mesh file.
     """
     entries: dict[str, dict[str, Any]] = {name: {"map": None} for name in agents or {}}
     warnings = list(warnings)
@@ -114,6 +116,7 @@ def write_map(
         "merges": len(result.merges),
         "points": len(result.points),
         "agents": {name: {**own, **(agents or {}).get(name, {})} for name, own in entries.items()},
+        **({"meshes": dict(meshes)} if meshes else {}),
         "warnings": warnings,
     }
     text = json.dumps(summary, indent=2, allow_nan=False) + "\n"

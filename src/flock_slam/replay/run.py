@@ -11,6 +11,7 @@ import numpy as np
 
 from flock_slam.agent.monocular.warm_up import warm_up_camera_only
 from flock_slam.agent.warm_up import warm_up
+from flock_slam.model.depth import DenseSettings
 from flock_slam.model.errors import RecordingError, SettingsError
 from flock_slam.model.results import AgentOutput, MappedTrajectory, MapResult
 from flock_slam.model.samples import NS_PER_S, Frame, Trajectory
@@ -27,6 +28,7 @@ from flock_slam.replay.outputs import (
 )
 from flock_slam.replay.radio import LinkFaults, Radio
 from flock_slam.replay.team import fly
+from flock_slam.replay.team_mesh import TeamMesh, write_meshes
 from flock_slam.replay.worker import Worker
 from flock_slam.report.layout import MAP, REPORT
 from flock_slam.report.live import LiveView
@@ -37,6 +39,7 @@ from flock_slam.report.scores import Scores, score_folder
 __all__ = ["Flight", "LinkFaults", "Outcome", "Radio", "run_team"]
 
 _DEFAULTS = Settings()
+_DENSE = DenseSettings(voxel_m=0.02)
 _NO_POSES = Trajectory(np.empty(0, np.int64), np.empty((0, 4, 4)))
 
 
@@ -61,13 +64,14 @@ def run_team(
     saved_map: Path | None = None,
     localize_only: bool = False,
     vocabulary: Path | None = None,
+    dense: DenseSettings = _DENSE,
 ) -> Outcome:
     """Fly all `flights` together, and replace the result in `out` if that succeeds.
 
     `progress` is told the phase and the count of images done. For results that repeat to the
     byte, call `flock_slam.threads.pin_threads` before importing this module. `radio` is the link,
     by default a perfect one. `saved_map` is a map file to continue from, or only to localise in.
-    `vocabulary` is a DBoW file, to recognise places by.
+    `vocabulary` is a DBoW file, to recognise places by. `dense` is for flights with depth.
     """
     out = Path(out)
     _check(flights)
@@ -75,7 +79,9 @@ def run_team(
         _check_saved_map(saved_map, localize_only, use_server, out)
     if vocabulary is not None and not use_server:
         raise SettingsError("--vocabulary is for the server; leave out --no-server")
-    check_destination(out, {each.name: each.recording.truth is not None for each in flights})
+    depths = {f.name: (f.depth, f.recording.frame_stamps_ns) for f in flights if f.depth}
+    truths = {each.name: each.recording.truth is not None for each in flights}
+    check_destination(out, truths, bool(depths))
     cv2.setNumThreads(1)
     with ExitStack() as stack:
         progress("starting", 0)
@@ -95,9 +101,11 @@ def run_team(
             stack.enter_context(closing(Flyer(each, settings.agent, _run_id(each, saved))))
             for each in flights
         ]
+        team_mesh = stack.enter_context(closing(TeamMesh(depths, dense)))
 
         def on_frame(now_ns: int, flyer: Flyer, frame: Frame, output: AgentOutput | None) -> None:
             progress("flying", sum(each.frames for each in flyers))
+            team_mesh.follow(flyer.name, frame.stamp_ns, output)
             if view is not None:
                 rig, agent = flyer.flight.recording.rig, flyer.agent
                 view.show_frame(now_ns, flyer.name, rig, frame, agent.tracks.pixels, output)
@@ -110,6 +118,9 @@ def run_team(
         frames = sum(len(each.recording.frame_stamps_ns) for each in flights)
         progress("optimising", frames)
         result = _unjoined(flyers) if ground is None else ground.conclude()
+        if depths:
+            progress("meshing", frames)
+        meshes = team_mesh.meshes(result)
     if view is not None:
         view.show_map(result)
 
@@ -117,16 +128,17 @@ def run_team(
     warnings = _warnings(flyers) + ([] if ground is None else ground.warnings())
     warnings += _not_delivered(flyers) if use_server else []
     warnings += _not_localised(flyers, result, len(saved)) if saved else []
+    warnings += team_mesh.warnings
     with replacing(out) as staging:
-        summary = _write_result(staging, flyers, result, settings, warnings, len(saved))
+        files = write_meshes(staging, meshes)
+        summary = _write_result(staging, flyers, result, settings, warnings, len(saved), files)
         if ground is not None:
             ground.keeper.write(staging / MAP)
         scores = score_folder(staging)
         server_s = None if ground is None else ground.stage_s()
         records = [flyer.record() for flyer in flyers]
-        write_report(
-            staging, RunRecord(summary, records, result, scores, server_s, settings, len(saved))
-        )
+        run = RunRecord(summary, records, result, scores, server_s, settings, len(saved), meshes)
+        write_report(staging, run)
     return Outcome(summary, scores, out / REPORT)
 
 
@@ -241,6 +253,7 @@ def _write_result(
     settings: Settings,
     warnings: list[str],
     inherited_runs: int,
+    meshes: dict[str, int],
 ) -> dict[str, Any]:
     mapped, entries = runs_by_agent(result.trajectories[inherited_runs:]), {}
     for flyer in flyers:
@@ -268,4 +281,4 @@ def _write_result(
         }
         if inherited_runs:
             entries[name]["localised_s"] = _localised_s(flyer, inherited_runs)
-    return write_map(folder, result, settings, entries, warnings, inherited_runs)
+    return write_map(folder, result, settings, entries, warnings, inherited_runs, meshes)

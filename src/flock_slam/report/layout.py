@@ -1,6 +1,7 @@
 """Where things are in a result folder."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from flock_slam.recordings.text import read_text
 
 SUMMARY = "summary.json"
 POINTS = "points.ply"
+MESH = "mesh.ply"
 SETTINGS = "settings.yaml"
 REPORT = "report.html"
 MAP = "map.flock"
@@ -25,6 +27,13 @@ def numbered_files(folder: Path, name: str, kind: str) -> list[Path]:
     """The files of an agent's runs that are in another frame than its `kind.tum`."""
     found = (Path(folder) / name).glob(f"{kind}_*.tum")
     return [path for path in found if path.stem.removeprefix(f"{kind}_").isdecimal()]
+
+
+def mesh_files(folder: Path, summary: dict[str, Any]) -> set[Path]:
+    """The meshes that a run wrote. Any other is the user's, perhaps from `dense`."""
+    listed = summary.get("meshes")
+    names = listed if isinstance(listed, dict) else ()
+    return {Path(folder) / name for name in names if re.fullmatch(r"mesh(_\d+)?\.ply", name)}
 
 
 def runs_apart(name: str, entry: dict[str, Any]) -> list[str]:

@@ -18,6 +18,7 @@ from flock_slam.report.pictures import tracks_picture
 from flock_slam.report.records import FlightRecord, RunRecord
 from flock_slam.report.scene import scene_of
 from flock_slam.report.scores import Ate
+from flock_slam.report.surfaces import surface_figures
 from flock_slam.report.tables import agent_table, headline, score_table
 
 _ASSETS = Path(__file__).parent / "assets"
@@ -39,7 +40,17 @@ def write_report(folder: Path, run: RunRecord) -> None:
     """Write the report of the result whose trajectories are already in `folder`."""
     names = ", ".join(flight.name for flight in run.flights)
     scene = json.dumps(scene_of(folder, run), separators=(",", ":")).replace("<", "\\u003c")
-    sections = (_warnings, _map, _accuracy, _keyframes, _traffic, _time, _cameras, _inputs)
+    sections = (
+        _warnings,
+        _map,
+        _surfaces,
+        _accuracy,
+        _keyframes,
+        _traffic,
+        _time,
+        _cameras,
+        _inputs,
+    )
     page = document(
         names,
         tag("main", _header(run), *(each(run) for each in sections)),
@@ -103,6 +114,18 @@ def _map(run: RunRecord) -> Markup:
         tag("div", id="map-buttons"),
         tag("div", tag("span", *boxes), tag("span", id="map-hint"), id="map-layers"),
         id="map",
+    )
+
+
+def _surfaces(run: RunRecord) -> Markup:
+    if not run.meshes:
+        return Markup()
+    return section(
+        "surfaces",
+        "Surface",
+        "All agents' depth, fused where the last optimisation put their keyframes. Faces that are "
+        "turned away are not drawn.",
+        *surface_figures(run.summary["meshes"], run.meshes),
     )
 
 

@@ -1,9 +1,10 @@
 """What a run measured about itself, for the report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.model.mesh import Mesh
 from flock_slam.model.results import MappedTrajectory, MapResult
 from flock_slam.model.settings import Settings
 from flock_slam.report.scores import Scores
@@ -45,6 +46,7 @@ class RunRecord:
     server_stage_s: dict[str, float] | None
     settings: Settings
     inherited_runs: int = 0  # the result's first so many trajectories are a saved map's
+    meshes: dict[int, Mesh] = field(default_factory=dict)  # by map
 
     def runs_of(self, name: str) -> list[MappedTrajectory]:
         flown = self.result.trajectories[self.inherited_runs :]

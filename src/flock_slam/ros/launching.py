@@ -82,6 +82,7 @@ def _actions(team: Team, given: Mapping[str, str]) -> list[Any]:
         for index, (name, flags) in enumerate(team.players.items())
     ]
     actions = [*servers, *agents, *players]
+    actions += [node("mesher", own, namespace=name) for name, own in team.meshers.items()]
     if players:
         actions += _then_stop(players, agents) + _then_stop(agents, servers)
         actions += _then_stop(servers, [])

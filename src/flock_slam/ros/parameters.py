@@ -8,7 +8,9 @@ from pydantic import BaseModel
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
+from flock_slam.model.depth import DenseSettings
 from flock_slam.model.settings import Settings
+from flock_slam.ros.mesher_options import MesherOptions
 from flock_slam.ros.options import AgentOptions, ServerOptions, validate
 
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -35,9 +37,10 @@ def declare(node: Node, defaults: _Model, prefix: str = "") -> _Model:
 
 
 def warn_of_unknown(node: Node) -> None:
-    """ROS ignores a misspelt parameter in silence. One file may serve both kinds of node."""
+    """ROS ignores a misspelt parameter in silence. One file may serve every kind of node."""
     known = [f"{name}.{field}" for name, section in Settings() for field, _ in section]
     known += [*AgentOptions.model_fields, *ServerOptions.model_fields]
+    known += [*MesherOptions.model_fields, *(f"dense.{key}" for key in DenseSettings.model_fields)]
     for name in node._parameter_overrides:
         if name not in known and not node.has_parameter(name):
             nearest = get_close_matches(name, known, n=1, cutoff=0.0)[0]

@@ -28,6 +28,7 @@ class Team:
     server: Parameters | None = None
     agents: dict[str, Parameters] = field(default_factory=dict)
     players: dict[str, list[str]] = field(default_factory=dict)
+    meshers: dict[str, Parameters] = field(default_factory=dict)
 
     def only(self, wanted: Sequence[str]) -> "Team":
         """One machine's share: the agents of these names, and the server if it is among them."""

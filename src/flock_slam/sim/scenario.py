@@ -45,6 +45,15 @@ class CameraPlan(_Plan):
     noise: float = Field(default=1.5, ge=0.0, le=50.0)
 
 
+class DepthPlan(_Plan):
+    """A time-of-flight camera. `correction` is the a0 to a5 that would undo its error."""
+
+    rate_hz: float = Field(default=10.0, ge=1.0, le=100.0)
+    noise_m: float = Field(default=0.003, ge=0.0, le=0.05)
+    range_m: float = Field(default=4.0, ge=0.5, le=60.0)
+    correction: Annotated[tuple[float, ...], Field(min_length=6, max_length=6)] | None = None
+
+
 class ImuPlan(_Plan):
     """How a synthetic IMU errs, beyond the noise that its rig states."""
 
@@ -107,6 +116,7 @@ class Scenario(_Plan):
     format: Format = "euroc"
     rig: Literal["euroc", "rotors"] | Annotated[tuple[Path, ...], Field(min_length=1)] = "euroc"
     camera: CameraPlan = CameraPlan()
+    depth: DepthPlan | None = None
     imu: ImuPlan = ImuPlan()
     topics: TopicPlan = TopicPlan()
     world: WorldPlan = WorldPlan()

@@ -16,6 +16,7 @@ from flock_slam.recordings.bag_writer import write_bag
 from flock_slam.recordings.calibration import write_kalibr
 from flock_slam.recordings.euroc import write_euroc
 from flock_slam.recordings.images import encode
+from flock_slam.sim.depth import write_tof
 from flock_slam.sim.simulation import Flight, Shot, Simulation
 
 _RECEIPT = "simulated.yaml"  # marks a folder as ours to replace
@@ -52,6 +53,8 @@ def write_flight(
     with TemporaryDirectory(prefix=f".{flight.name}-", dir=out) as temporary:
         draft = Path(temporary)
         depth_folder = draft / ("mav0/depth0" if scenario.format == "euroc" else "depth0")
+        if scenario.depth and not depth:
+            write_tof(simulation, flight, scenario.depth, depth_folder)
         frames = _frames(simulation.shots(flight, depth), depth_folder, on_frame)
         if scenario.format == "euroc":
             image_format = "jpg" if jpeg else "png"

@@ -34,7 +34,7 @@ class TrueFrontEnd:
         self._rng = np.random.default_rng(list(craft.name.encode()))
         self._rows, self._ids, self._next_id = np.empty(0, int), np.empty(0, int), 0
         self.blind = False
-        craft.image = lambda gain: BLANK
+        craft.image = lambda index: BLANK
 
     def track(self, frame, R_now_before):
         xy = image_of(self._craft.truth.poses[-1] @ MOUNT.T_imu_cam, self._points)

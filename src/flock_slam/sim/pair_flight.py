@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Trajectory
 from flock_slam.pair.stereo.formation import Waypoint
 from flock_slam.pair.stereo.uav import StereoOutput
+from flock_slam.recordings.euroc import write_euroc
 from flock_slam.sim.missions import Mission
 from flock_slam.sim.motion import wander
 from flock_slam.sim.multirotor import Multirotor
@@ -49,12 +51,13 @@ class PairFlight:
         duration_s: float | None = None,
         range_errors: RangeErrors = PAPER_RANGES,
     ) -> None:
-        if duration_s is not None and not 0 < duration_s < np.inf:
-            raise SettingsError(f"--duration is {duration_s:g}; give seconds above 0")
+        if duration_s is not None and not 1 <= duration_s < np.inf:
+            raise SettingsError(f"--duration is {duration_s:g}; give 1 second or more")
         self.mission, self.seed = mission, seed
         self.seconds = min(float(mission.times_s[-1]), duration_s or np.inf)
         self.craft = (SimulatedCraft(self, 0), SimulatedCraft(self, 1))
         self._range_errors, self._rng = range_errors, np.random.default_rng([seed, 4])
+        self.ranges: list[Ranges] = []  # all so far
         self._ranged = 0  # IMU samples, up to which ranges have been measured
 
     @cached_property
@@ -79,7 +82,8 @@ class PairFlight:
         ]
         stamps_ns = truths[0].stamps_ns[rows]
         metres = measure_ranges(stamps_ns, ends[0], ends[1], self._range_errors, self._rng)
-        return Ranges.between(*_NAMES, stamps_ns, metres)
+        self.ranges.append(Ranges.between(*_NAMES, stamps_ns, metres))
+        return self.ranges[-1]
 
 
 class SimulatedCraft:
@@ -100,7 +104,8 @@ class SimulatedCraft:
         stops = wander(self._rng, frames / _CAMERA.rate_hz, _EXPOSURE_HZ, 1)[:, 0]
         self._gains = 2 ** (_CAMERA.exposure_stops * stops)
         self._sensor = Sensor(_CAMERA.noise, RIG.cameras[0].camera.width, self._rng)
-        self._taken = 0
+        self._side, self._taken = side, 0
+        self._imu: list[ImuSamples] = []
 
     @property
     def truth(self) -> Trajectory:
@@ -112,21 +117,27 @@ class SimulatedCraft:
 
     def take(self) -> tuple[ImuSamples, Frame]:
         stamp_ns = int(self.frame_stamps_ns[self._taken])
-        imu = self._vehicle.fly_until(stamp_ns)
-        frame = Frame(stamp_ns, self.image(float(self._gains[self._taken])))
+        self._imu.append(self._vehicle.fly_until(stamp_ns))
         self._taken += 1
-        return imu, frame
+        return self._imu[-1], Frame(stamp_ns, self.image(self._taken - 1))
 
-    def image(self, gain: float) -> Array:
-        """What the camera sees now."""
+    def image(self, index: int) -> Array:
+        """The image of a frame that has been flown to; it is the same each time."""
         truth = self.truth
-        before, now = truth.poses[-2:] @ _T_IMU_CAM
-        moved, share = (
-            inverse(before) @ now,
-            _CAMERA.exposure_s * NS_PER_S / np.diff(truth.stamps_ns[-2:]),
-        )
+        at = int(np.searchsorted(truth.stamps_ns, self.frame_stamps_ns[index]))
+        before, now = truth.poses[at - 1 : at + 1] @ _T_IMU_CAM
+        moved = inverse(before) @ now
+        share = _CAMERA.exposure_s * NS_PER_S / (truth.stamps_ns[at] - truth.stamps_ns[at - 1])
         sweep = share * np.append(moved[:3, 3], log_so3(moved[:3, :3].copy()))
-        return self._sensor.expose(self._flight.renderer.render(now, sweep).light, gain, self._rng)
+        light = self._flight.renderer.render(now, sweep).light
+        rng = np.random.default_rng([self._flight.seed, 6, self._side, index])
+        return self._sensor.expose(light, float(self._gains[index]), rng)
+
+    def write(self, folder: Path) -> None:
+        """What has been flown, as a EuRoC folder."""
+        stamps_ns = self.frame_stamps_ns[: self._taken].tolist()
+        frames = (Frame(stamp_ns, self.image(i)) for i, stamp_ns in enumerate(stamps_ns))
+        write_euroc(folder, RIG, ImuSamples.join(self._imu), frames, self.truth)
 
     def steer(self, output: StereoOutput) -> None:
         """The autopilot makes the move that the UAV believes will take it to its setpoint."""

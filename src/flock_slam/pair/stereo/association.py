@@ -14,6 +14,9 @@ _SEARCH_SIGMAS = 5.0
 _LINE_SIGMAS = 3.0
 _STEREO_ANGLE_RAD = np.radians(0.3)
 _MOTION_ANGLE_RAD = np.radians(1.5)  # for a point that only this UAV has seen
+_THIN_SHARE = 0.4  # of the tracks; with fewer of them placed, depths are guessed
+_FEWEST_NEIGHBOURS = 8
+_GUESS_SIGMA = 0.2  # of the distance
 
 
 def match_across(window: Window, column: int, features: Features) -> None:
@@ -48,6 +51,23 @@ def place_by_motion(window: Window) -> Array:
     """Triangulate tracks from this UAV's own motion; return the ids of those that fit no point."""
     rows = np.flatnonzero(~window.placed & (window.weights[:, window.own[-1]] > 0))
     return window.track_ids[rows[window.place(rows, _MOTION_ANGLE_RAD)]]
+
+
+def guess_depths(window: Window) -> None:
+    """If few points are left in view, put each new track as deep as the nearest of them.
+
+    A UAV that hovers alone can triangulate nothing, and with no parallax, depth hardly matters.
+    """
+    column = window.own[-1]
+    in_view, camera = window.weights[:, column] > 0, window.cameras[column]
+    known, new = in_view & window.placed, in_view & ~window.placed
+    if not _FEWEST_NEIGHBOURS <= known.sum() < _THIN_SHARE * in_view.sum():
+        return
+    xy, depths = window.xy[:, column], (window.points[known] - camera[:3, 3]) @ camera[:3, 2]
+    nearest = np.abs(xy[new, None] - xy[None, known]).sum(axis=2).argmin(axis=1)
+    rays = np.column_stack([xy[new], np.ones(new.sum())]) @ camera[:3, :3].T * depths[nearest, None]
+    window.points[new], window.placed[new] = camera[:3, 3] + rays, True
+    window.covariances[new] = _GUESS_SIGMA**2 * rays[:, :, None] * rays[:, None]
 
 
 def match_anywhere(words: Array, features: Features) -> Array:

@@ -63,9 +63,9 @@ class Share:
     def _add_points(self, damping: float) -> None:
         window = self._window
         rows, pivots = window.placed, window.poses[:, :3, 3].copy()
-        points = window.points[rows]
+        points, tables = window.points[rows], (window.xy[rows], window.weights[rows])
         U, pose_pulls, V, pulls, W = normal_blocks(
-            window.cameras, pivots, points, window.xy[rows], window.weights[rows]
+            window.cameras, pivots, points, *map(np.ascontiguousarray, tables)
         )
         squares = ((points - pivots[-1]) ** 2).sum(axis=1)
         V += np.eye(3) / (damping**2 * squares[:, None, None] + 1e-9)

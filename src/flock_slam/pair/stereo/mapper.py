@@ -10,7 +10,7 @@ from flock_slam.agent.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.model.samples import NS_PER_S, ImuSamples
-from flock_slam.pair.stereo.association import match_across, place_by_motion
+from flock_slam.pair.stereo.association import guess_depths, match_across, place_by_motion
 from flock_slam.pair.stereo.consensus import Penalty, solve_round
 from flock_slam.pair.stereo.messages import StereoConsensus, StereoKeyframe, StereoMessage
 from flock_slam.pair.stereo.start import MIN_POINTS, START_SLOTS, adopt_map, found_map, locate_peer
@@ -26,7 +26,7 @@ class Mapper:
     """`filter` is None, and `map_id` 0, until there is a map. `penalty` is None unless paired.
 
     Two UAVs with one `map_id` work in one frame. One that goes on alone draws a new id. Of two with
-    different ids, the leader locates the follower, which adopts its map; a UAV with none adopts any.
+    different ids, the leader locates the follower, which adopts its map; one with none adopts any.
     """
 
     def __init__(self, name: str, window: Window) -> None:
@@ -73,7 +73,9 @@ class Mapper:
         window.link(imu)
         window.slide(SLOTS, remember=True)
         window.prune()
-        return place_by_motion(window)
+        misfits = place_by_motion(window)
+        guess_depths(window)
+        return misfits
 
     def seek_peer(self, imu: ImuSamples) -> None:
         """Found a map with the peer, or find the peer in this one, if that falls to this UAV."""

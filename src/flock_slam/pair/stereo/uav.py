@@ -49,7 +49,7 @@ class StereoUav:
     """Has no clock, thread, file or ROS inside: a driver feeds it and carries its messages.
 
     Of `name` and `peer`, the first in alphabetical order leads. `antenna_m` is the UWB antenna in
-    the IMU frame. Setpoints are for the body frame, which is the IMU's unless `T_imu_body` is given.
+    the IMU frame. Setpoints are for the body frame: the IMU's, unless `T_imu_body` is given.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class StereoUav:
             )
         if antenna.shape != (3,) or not (np.abs(antenna) <= MAX_LEVER_M).all():
             raise SettingsError(
-                f"{name}'s antenna is at {antenna.tolist()}; give x, y and z from the IMU, in metres"
+                f"{name}'s antenna is at {antenna.tolist()}; give x, y, z from the IMU in metres"
             )
         self.name, self.peer, self._settings, self._timer = name, peer, settings, timer
         self._mount, self._noise = rig.cameras[0], rig.imu_noise.in_flight()
@@ -276,7 +276,7 @@ class StereoUav:
             peer = Peer(position, (self._depth_m + told.depth) / 2)
         odometry = odometry_at(motion, self._imu, now_ns, self._noise)
         return StereoOutput(
-            odometry, body, self.formation.setpoint(body, peer), peer, self._depth_m
+            odometry, body, self.formation.setpoint(now_ns, body, peer), peer, self._depth_m
         )
 
     def _give_up(self, reason: str) -> None:

@@ -36,7 +36,8 @@ class Agent:
 
     With `external_odometry`, poses come from `add_odometry` and not from the agent's own filter.
     A rig with no IMU gets monocular odometry.
-    With a `spill`, a backlog of keyframes waits there and not in memory.
+    With a `spill`, a backlog of keyframes waits there and not in memory. Without `mapping` it
+    makes none, and is an odometry alone.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Agent:
         timer: StageTimer = untimed,
         external_odometry: bool = False,
         spill: Spill | None = None,
+        mapping: bool = True,
     ) -> None:
         self.name, self._rig, self._settings = name, rig, settings
         self._mount, self._noise, self._timer = rig.cameras[0], rig.imu_noise.in_flight(), timer
@@ -62,7 +64,7 @@ class Agent:
         self._prediction: Motion | None = None
         self._heartbeat_ns: int | None = None
         self._warnings: list[str] = []
-        self._shelf = Shelf(spill)
+        self._shelf, self._mapping = Shelf(spill), mapping
         self.keyframes = 0
         # How often a point that another agent has seen was matched, and used for `map <- odom`.
         self.matches_to_other_agents = 0
@@ -98,7 +100,8 @@ class Agent:
         self._forget_imu(frame.stamp_ns)
         if odometry is None:
             return None
-        if is_keyframe := self._has_room() and self._keyframes.offer(
+        wanted = self._mapping and self._has_room()
+        if is_keyframe := wanted and self._keyframes.offer(
             frame.stamp_ns, self.tracks, self._source
         ):
             self._make_keyframe(frame, odometry)
@@ -173,6 +176,11 @@ class Agent:
         warnings = self._warnings + [f"agent {self.name}: {each}" for each in self._shelf.warnings]
         self._warnings, self._shelf.warnings = [], []
         return warnings
+
+    @property
+    def frame(self) -> Frame | None:
+        """The newest that it has taken."""
+        return self._frame
 
     @property
     def tracks(self) -> Tracks:

@@ -12,6 +12,7 @@ from flock_slam.cli.dense import calibrate_depth, dense, mesher
 from flock_slam.cli.evaluate import evaluate
 from flock_slam.cli.export import export
 from flock_slam.cli.nodes import NodeCommand, agent, play, server
+from flock_slam.cli.pair import pair
 from flock_slam.cli.run import run
 from flock_slam.cli.simulate import simulate
 from flock_slam.model.errors import FlockError
@@ -34,6 +35,7 @@ app.command("dense")(dense)
 app.command("calibrate-depth")(calibrate_depth)
 for node in (agent, server, play, mesher):
     app.command(cls=NodeCommand)(node)
+app.add_typer(pair, name="pair")
 
 
 def _show_version(wanted: bool) -> None:

@@ -25,7 +25,8 @@ def simulate(
         str,
         typer.Argument(
             metavar="SCENARIO",
-            help="A YAML file, or demo, team, lookalike, inspection, rotors, hall or room.",
+            help="A YAML file, or demo, team, lookalike, inspection, side_by_side, rotors, hall "
+            "or room.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Each flight goes in DIR/NAME.")],

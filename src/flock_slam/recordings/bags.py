@@ -34,16 +34,26 @@ _MOST_HELD_IMAGES = 100  # images are put in order by holding the early ones bac
 _SEEK_NS = NS_PER_S // 2  # a longer stretch of unwanted images is jumped, not read
 
 
-def read_bag(path: Path, calibration_files: Sequence[Path], use_imu: bool = True) -> Recording:
+def read_bag(
+    path: Path, calibration_files: Sequence[Path], use_imu: bool = True, index: int = 0
+) -> Recording:
     """One pass over the bag gives the IMU, the truth and the images' stamps.
 
     A KITTI bag is read without its IMU, unless the calibration mounts the camera on one.
+    `index` picks a camera of the calibration's chain.
     """
     warnings: list[str] = []
-    calibration = read_calibration(calibration_files)
+    calibration = read_calibration(calibration_files).for_camera(index)
+    if index and not calibration.camera_topic:
+        raise CalibrationError(
+            f"{path}: no calibration names the topic of cam{index}; give a camera chain with its "
+            "rostopic"
+        )
     with opened(path) as bag:
         types = types_of(bag)
         camera_topic = topics.camera_topic(types, calibration.camera_topic, str(path), warnings)
+        if index and warnings:  # another camera's images must not stand in
+            raise RecordingError(f"{path} has no {calibration.camera_topic}; choose another camera")
         imu_topic = None
         if use_imu and (calibration.has_mount or not topics.is_kitti(camera_topic)):
             imu_topic = topics.imu_topic(types, calibration.imu_topic, str(path), warnings)

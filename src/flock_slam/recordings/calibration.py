@@ -1,7 +1,7 @@
 """Rigs from calibration files of any dialect, and to Kalibr's."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +54,24 @@ class Calibration:
     @property
     def has_mount(self) -> bool:
         return self._first_camera_with(*_MOUNT_KEYS) is not None
+
+    def for_camera(self, index: int) -> "Calibration":
+        """The same, with each chain's camera `index` first; chains that lack it are left out."""
+        chains = [chain[index:] for chain in self.chains if len(chain) > index]
+        if self.chains and not chains:
+            raise CalibrationError(
+                f"{self._names}: no cam{index}; give a camera chain that describes it"
+            )
+        return replace(self, chains=chains)
+
+    def then(self, more: "Calibration") -> "Calibration":
+        """These files, with `more` for whatever they leave out."""
+        return Calibration(
+            self.files + more.files,
+            self.chains + more.chains,
+            self.imus + more.imus,
+            self.absent + more.absent,
+        )
 
     def camera(self, otherwise: Camera | None = None, topic: str = "") -> Camera:
         """The first camera; `otherwise` serves if no file gives intrinsics."""

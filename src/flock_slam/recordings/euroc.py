@@ -1,5 +1,7 @@
 """Folders in the layout of the EuRoC MAV data set."""
 
+import os
+import re
 from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -46,27 +48,35 @@ def euroc_root(folder: Path) -> Path | None:
     return None
 
 
+def euroc_camera(folder: Path) -> tuple[Path, int] | None:
+    """The root and the camera's number, if `folder` is one camera's, such as `mav0/cam1`."""
+    folder = Path(os.path.abspath(folder))
+    named = re.fullmatch(r"cam(0|[1-9][0-9]?)", folder.name)
+    return (folder.parent, int(named[1])) if named and (folder / "data.csv").is_file() else None
+
+
 def read_euroc(
-    path: Path, root: Path, calibration: Sequence[Path], use_imu: bool = True
+    path: Path, root: Path, calibration: Sequence[Path], use_imu: bool = True, camera: int = 0
 ) -> Recording:
     """The recording under `root`. What `calibration` gives replaces its own `sensor.yaml`."""
     warnings: list[str] = []
-    for sensor, name, fix in (("cam0", "camera", ""), ("imu0", "IMU", topics.GO_WITHOUT_IMU)):
+    cam = f"cam{camera}"
+    for sensor, name, fix in ((cam, "camera", ""), ("imu0", "IMU", topics.GO_WITHOUT_IMU)):
         if not (file := root / sensor / "data.csv").is_file() and (use_imu or not fix):
             raise RecordingError(f"{path} has no {name}: {file} is missing{fix}")
-    own = [file for name in ("cam0", "imu0") if (file := root / name / "sensor.yaml").is_file()]
-    if not calibration and not (root / "cam0" / "sensor.yaml").is_file():
+    own = [file for name in (cam, "imu0") if (file := root / name / "sensor.yaml").is_file()]
+    if not calibration and not (root / cam / "sensor.yaml").is_file():
         raise CalibrationError(
-            f"{root / 'cam0' / 'sensor.yaml'} is missing; give Kalibr's files with --calibration"
+            f"{root / cam / 'sensor.yaml'} is missing; give Kalibr's files with --calibration"
         )
-    given = read_calibration([*calibration, *own])
+    given = read_calibration(calibration).for_camera(camera).then(read_calibration(own))
     rig = given.rig(warnings=warnings) if use_imu else Rig.camera_only(given.camera())
     imu = read_imu(root / "imu0" / "data.csv", warnings) if use_imu else ImuSamples.join([])
-    files = read_image_list(root / "cam0" / "data.csv", warnings)
+    files = read_image_list(root / cam / "data.csv", warnings)
 
     def read_images(stamps_ns: Array) -> Generator[Array | RecordingError, None, None]:
         for stamp_ns in stamps_ns.tolist():
-            yield read_image(root / "cam0" / "data" / files[stamp_ns])
+            yield read_image(root / cam / "data" / files[stamp_ns])
 
     try:
         truth = read_euroc_truth(root, warnings)

@@ -12,7 +12,7 @@ from flock_slam.model.errors import RecordingError, SettingsError
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.bag_files import is_bag
 from flock_slam.recordings.bags import read_bag, read_bag_truth
-from flock_slam.recordings.euroc import euroc_root, read_euroc, read_euroc_truth
+from flock_slam.recordings.euroc import euroc_camera, euroc_root, read_euroc, read_euroc_truth
 from flock_slam.recordings.kitti import (
     kitti_images,
     read_kitti,
@@ -34,29 +34,36 @@ def open_recording(
     start_s: float = 0.0,
     duration_s: float | None = None,
     use_imu: bool = True,
+    camera: int | None = None,
 ) -> Recording:
     """The part of a folder or a bag that begins `start_s` after its first image.
 
     It is vetted as a whole, since a part may hold too little motion to judge by. KITTI's, or any
-    without `use_imu`, has a rig with no IMU, and its truth is the camera's.
+    without `use_imu`, has a rig with no IMU, and its truth is the camera's. `camera` is the N of
+    the camN to read; a path such as `mav0/cam1` says it too.
     """
-    if not (isfinite(start_s) and start_s >= 0):
-        raise SettingsError(f"--start is {start_s:g}; give seconds from 0 up")
-    if duration_s is not None and not (isfinite(duration_s) and duration_s > 0):
-        raise SettingsError(f"--duration is {duration_s:g}; give seconds above 0")
-    recording = vetted(read_recording(path, calibration, use_imu))
-    return playable(_cut(recording, start_s, duration_s))
+    _check_part(start_s, duration_s)
+    recording = vetted(read_recording(path, calibration, use_imu, camera))
+    return playable(cut(recording, start_s, duration_s))
 
 
-def read_recording(path: Path, calibration: Sequence[Path] = (), use_imu: bool = True) -> Recording:
+def read_recording(
+    path: Path, calibration: Sequence[Path] = (), use_imu: bool = True, camera: int | None = None
+) -> Recording:
     """A whole recording as its files have it, not yet vetted."""
     path = _existing(path)
     if root := euroc_root(path):
-        return read_euroc(path, root, calibration, use_imu)
+        return read_euroc(path, root, calibration, use_imu, camera or 0)
+    if named := euroc_camera(path):
+        if camera not in (None, named[1]):
+            raise SettingsError(f"{path} is cam{named[1]}, not cam{camera}; name one camera")
+        return read_euroc(path, named[0], calibration, use_imu, named[1])
     if images := kitti_images(path):
+        if camera is not None:
+            raise SettingsError(f"{path}: choose a KITTI camera by naming its image_N folder")
         return read_kitti(path, images, calibration)
     if is_bag(path):
-        return read_bag(path, calibration, use_imu)
+        return read_bag(path, calibration, use_imu, camera or 0)
     refuse_kitti_collection(path)
     raise RecordingError(
         f"{path} is not a recording; give a EuRoC folder (it holds mav0, or cam0 and imu0), "
@@ -99,7 +106,16 @@ def _existing(path: Path) -> Path:
     return Path(path)
 
 
-def _cut(recording: Recording, start_s: float, duration_s: float | None) -> Recording:
+def _check_part(start_s: float, duration_s: float | None) -> None:
+    if not (isfinite(start_s) and start_s >= 0):
+        raise SettingsError(f"--start is {start_s:g}; give seconds from 0 up")
+    if duration_s is not None and not (isfinite(duration_s) and duration_s > 0):
+        raise SettingsError(f"--duration is {duration_s:g}; give seconds above 0")
+
+
+def cut(recording: Recording, start_s: float, duration_s: float | None) -> Recording:
+    """The recording with only the images from `start_s` after its first, for `duration_s`."""
+    _check_part(start_s, duration_s)
     stamps_ns = recording.frame_stamps_ns
     elapsed_s = np.round((stamps_ns - stamps_ns[0]) / NS_PER_S, 6)  # stamps jitter below 1 us
     kept = stamps_ns[(elapsed_s >= start_s) & (elapsed_s < start_s + (duration_s or np.inf))]

@@ -36,7 +36,9 @@ class Flight:
 class Flyer:
     """Its clock, `now_ns`, reads 0 at the recording's first image."""
 
-    def __init__(self, flight: Flight, settings: AgentSettings, run_id: int = 0) -> None:
+    def __init__(
+        self, flight: Flight, settings: AgentSettings, run_id: int = 0, mapping: bool = True
+    ) -> None:
         self.name, self.flight = flight.name, flight
         self.watch = Stopwatch()
         self.logs: dict[int, PoseLog] = defaultdict(PoseLog)  # by run id, in order of time
@@ -57,6 +59,7 @@ class Flyer:
             self.watch,
             external_odometry=external,
             spill=self._spill,
+            mapping=mapping,
         )
         self.first_stamp_ns = int(recording.frame_stamps_ns[0])
         self._duration_ns = int(recording.frame_stamps_ns[-1]) - self.first_stamp_ns

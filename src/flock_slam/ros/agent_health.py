@@ -36,7 +36,7 @@ class AgentHealth:
 
     def findings(self, inputs: Sequence[Input]) -> list[Finding]:
         flowing = not any(each.silent or not each.meter.total for each in inputs)
-        found = [*map(_of_input, inputs), self._sensors(flowing), self._tracking(flowing)]
+        found = [*map(finding_of, inputs), self._sensors(flowing), self._tracking(flowing)]
         found += [self._load(), self._link_state()]
         self._before = replace(self._flight.counts)
         return found
@@ -132,7 +132,7 @@ class AgentHealth:
         return Finding("link", OK, "connected", values)
 
 
-def _of_input(each: Input) -> Finding:
+def finding_of(each: Input) -> Finding:
     values = {"topic": each.topic, "rate_hz": each.meter.rate(), "received": each.meter.total}
     if complaint := each.complaint():
         return Finding(each.parameter, ERROR, complaint, values)

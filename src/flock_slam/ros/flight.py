@@ -74,6 +74,7 @@ class Flight:
         image_queue: int,
         external_odometry: bool,
         out: Path | None = None,
+        mapping: bool = True,
     ) -> None:
         self.rig: Rig | None = None
         self.runs: list[Run] = []
@@ -81,7 +82,7 @@ class Flight:
         self.counts = Counts()
         self.force_m_s2: float | None = None  # the accelerometer's usual magnitude
         self.newest_ns: dict[str, int] = {}  # of each stream
-        self._name, self._settings = name, settings
+        self._name, self._settings, self._mapping = name, settings, mapping
         self._spill, self._most_poses = DiskSpill(out), None if out else _SHOWN_POSES
         self._image_queue, self._external = image_queue, external_odometry
         self._images: deque[tuple[int, Any, int]] = deque()
@@ -190,6 +191,7 @@ class Flight:
                 run_id,
                 external_odometry=self._external,
                 spill=self._spill,
+                mapping=self._mapping,
             )
             self.run = Run(agent, run_id)
             self.runs.append(self.run)

@@ -75,7 +75,7 @@ def _actions(team: Team, given: Mapping[str, str]) -> list[Any]:
         return _node(executable, parameters=[*files, values], **more)
 
     servers = [] if team.server is None else [node("server", team.server)]
-    agents = [node("agent", own, namespace=name) for name, own in team.agents.items()]
+    agents = [node(team.executable, own, namespace=name) for name, own in team.agents.items()]
     # Recordings seldom share an epoch, so the first alone tells the time.
     players = [
         _node("play", arguments=flags + ["--clock"] * (simulated and not index), namespace=name)

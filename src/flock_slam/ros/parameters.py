@@ -1,6 +1,7 @@
 """ROS parameters from typed models: one declaration gives the default, the check and the text."""
 
 from array import array
+from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import TypeVar
 
@@ -36,10 +37,10 @@ def declare(node: Node, defaults: _Model, prefix: str = "") -> _Model:
     return validate(type(defaults), values, f"parameter {prefix}")
 
 
-def warn_of_unknown(node: Node) -> None:
+def warn_of_unknown(node: Node, own: Sequence[str] = ()) -> None:
     """ROS ignores a misspelt parameter in silence. One file may serve every kind of node."""
     known = [f"{name}.{field}" for name, section in Settings() for field, _ in section]
-    known += [*AgentOptions.model_fields, *ServerOptions.model_fields]
+    known += [*own, *AgentOptions.model_fields, *ServerOptions.model_fields]
     known += [*MesherOptions.model_fields, *(f"dense.{key}" for key in DenseSettings.model_fields)]
     for name in node._parameter_overrides:
         if name not in known and not node.has_parameter(name):

@@ -29,6 +29,7 @@ class Team:
     agents: dict[str, Parameters] = field(default_factory=dict)
     players: dict[str, list[str]] = field(default_factory=dict)
     meshers: dict[str, Parameters] = field(default_factory=dict)
+    executable: str = "agent"  # of the agents' nodes
 
     def only(self, wanted: Sequence[str]) -> "Team":
         """One machine's share: the agents of these names, and the server if it is among them."""
@@ -89,6 +90,10 @@ def replay_team(flights: Mapping[str, Replayed], playing: Sequence[str]) -> Team
             raise SettingsError(f"{flight.recording}: no such file or folder")
         roots = flight.recording / "mav0", flight.recording
         own = [root / sensor / "sensor.yaml" for root in roots for sensor in ("cam0", "imu0")]
+        if (folder := flight.recording).match("cam[0-9]") and (folder / "data.csv").is_file():
+            if flight.calibration and folder.name != "cam0":  # an agent takes a chain's first
+                raise SettingsError(f"{folder} is played with its own sensor.yaml; give no other")
+            own = [folder / "sensor.yaml", folder.parent / "imu0" / "sensor.yaml"]
         files = [*flight.calibration, *filter(Path.is_file, own)]
         agent = {"image_queue": _REPLAY_QUEUE, **flight.parameters}
         agent["calibration"] = [str(each.absolute()) for each in files]

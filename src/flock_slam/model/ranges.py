@@ -82,3 +82,27 @@ class Radios:
         own = {name: Tag(name) for name in agents}
         listed = {name: tag for name, tag in self.tags.items() if tag.agent in own}
         return {name: tag for name, tag in own.items() if name not in self.anchors} | listed
+
+
+@dataclass(frozen=True)
+class LinkFit:
+    """The ranges of one pair of radios after a fusion.
+
+    `errors_m` are by how much each reads longer than the paths and the bias explain.
+    """
+
+    names: tuple[str, str]
+    stamps_ns: Array
+    metres: Array
+    errors_m: Array
+    outliers: Array
+    bias_m: float
+
+
+@dataclass(frozen=True)
+class RangeResult:
+    """`anchors` give a map's id and a position (3,) in it. `doubts` are lines for a user."""
+
+    links: tuple[LinkFit, ...]
+    anchors: Mapping[str, tuple[int, Array]]
+    doubts: tuple[str, ...]

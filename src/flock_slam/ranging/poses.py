@@ -1,10 +1,9 @@
 """Rotations by the batch, and poses between those that a trajectory holds."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import transform
+from flock_slam.geometry.lie import log_so3, transform
 from flock_slam.model.samples import Trajectory
 
 
@@ -37,8 +36,8 @@ def logs(R: Array) -> Array:
     wide = cosine < -0.99  # near half a turn, the skew part no longer holds the axis
     angle = np.arctan2(np.linalg.norm(axis, axis=1), np.where(wide, 1.0, cosine))
     v = axis / np.sinc(angle / np.pi)[:, None]
-    if wide.any():
-        v[wide] = Rotation.from_matrix(R[wide]).as_rotvec()
+    for row in np.flatnonzero(wide):
+        v[row] = log_so3(R[row].copy())
     return v
 
 

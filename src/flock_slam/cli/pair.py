@@ -2,6 +2,11 @@
 
 import typer
 
+from flock_slam.cli.nodes import NodeCommand
+from flock_slam.cli.pair_relative import relative, relative_node
+
 pair = typer.Typer(
     help="Two UAVs as one stereo camera, peer to peer.", no_args_is_help=True, rich_markup_mode=None
 )
+pair.command("relative")(relative)
+pair.command("relative-node", cls=NodeCommand)(relative_node)

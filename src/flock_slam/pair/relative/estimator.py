@@ -19,7 +19,7 @@ from flock_slam.pair.relative.state import Noise
 from flock_slam.pair.relative.views import PairView
 
 DISTANCE_M = 1.0  # the first guess, if the user has none
-_DISTANCES_M = 0.01, 1000.0
+DISTANCES_M = 0.01, 1000.0
 _GUESS_SPREAD = 2.0  # of the first inverse distance, as a share of itself
 _LEAST_RESTART_SPREAD = 0.1
 _MATCH_AGE_NS = NS_PER_S // 4  # odometry carries a pose to descriptors this old
@@ -69,10 +69,10 @@ class RelativeEstimator:
         noise: Noise = _USUAL_NOISE,
         timer: StageTimer = untimed,
     ) -> None:
-        if not (isfinite(distance_m) and _DISTANCES_M[0] <= distance_m <= _DISTANCES_M[1]):
+        if not (isfinite(distance_m) and DISTANCES_M[0] <= distance_m <= DISTANCES_M[1]):
             raise SettingsError(
                 f"the distance is {distance_m:g}; give roughly how far apart the cameras are, "
-                f"from {_DISTANCES_M[0]:g} to {_DISTANCES_M[1]:g} m"
+                f"from {DISTANCES_M[0]:g} to {DISTANCES_M[1]:g} m"
             )
         self._distance_m, self._noise, self._timer = distance_m, noise, timer
         self._pairing, self._rng = Pairing(), np.random.default_rng(0)
@@ -152,11 +152,11 @@ class RelativeEstimator:
         if self._lock is None or self._last is None:
             return self._distance_m, _GUESS_SPREAD
         pose = _pose_at(self._last, self._lock)
-        spread = 2.0 * pose.position_sigma_m / max(pose.distance_m, _DISTANCES_M[0])
+        spread = 2.0 * pose.position_sigma_m / max(pose.distance_m, DISTANCES_M[0])
         if spread > _GUESS_SPREAD:
             return self._distance_m, _GUESS_SPREAD
         spread = max(spread, _LEAST_RESTART_SPREAD) if self._lock.coasting else _GUESS_SPREAD
-        return float(np.clip(pose.distance_m, *_DISTANCES_M)), spread
+        return float(np.clip(pose.distance_m, *DISTANCES_M)), spread
 
 
 def _continues(before: PairView, now: PairView) -> bool:

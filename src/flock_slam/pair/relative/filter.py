@@ -23,6 +23,7 @@ from flock_slam.pair.relative.state import (
 _GATE = 16.0  # chi-square; a sound landmark's four residuals pass 997 times in 1000
 _VAGUEST_BEARING_RAD = 0.1  # past this, the baseline is too short to serve as the unit
 _STEADY_S = 0.1  # over which a camera's velocity is smoothed
+_JITTER_S = 1.0
 _GLANCE_ITERATIONS = 4
 _CAUCHY_WIDTH = 2.0  # in standard deviations
 _CLOSE_SIGMAS, _CLOSE_SHARE = 1.5, 0.5
@@ -35,6 +36,33 @@ class Diverged(Exception):
     """The covariance is no longer one."""
 
 
+class _Pace:
+    """A camera's shift as its earlier steps foretell it, for the Jacobian by the inverse distance.
+
+    With a step's own noise in that Jacobian, a hover would pull the inverse distance to zero: the
+    odometry says that the camera moves, and the images say that it does not.
+    """
+
+    def __init__(self) -> None:
+        self._velocity = np.zeros(3)  # in the camera's frame
+        self._jitter = 0.0  # the mean square of what it fails to foretell, in (m/s)^2
+        self._seconds = 0.0
+
+    def shift(self, step: Array, seconds: float) -> Array:
+        if seconds <= 0.0 or seconds > 2.0 * _STEADY_S:  # none, or too long for noise to matter
+            return step[:3, 3]
+        velocity, surprise = self._velocity, step[:3, 3] / seconds - self._velocity
+        clear = velocity @ velocity > self._jitter
+        if self._seconds:
+            self._jitter += (
+                (surprise @ surprise - self._jitter) * seconds / min(self._seconds, _JITTER_S)
+            )
+        self._seconds += seconds
+        gain = min(seconds / min(self._seconds, _STEADY_S), 1.0)
+        self._velocity = (velocity + gain * surprise) @ step[:3, :3]
+        return velocity * seconds if clear and self._jitter else np.zeros(3)
+
+
 class RelativeFilter:
     """It knows nothing of images or tracks: landmarks are rows, in the order that they came."""
 
@@ -42,7 +70,7 @@ class RelativeFilter:
         self.state, self.covariance, self._noise = state, head_covariance.copy(), noise
         self.covariance[RATIO, RATIO] = 2.0 * noise.scale_share**2
         self._pixel_sizes = np.empty((0, 4))
-        self._velocities = np.zeros((2, 3))  # of A and B, each in its own frame
+        self._paces = _Pace(), _Pace()
 
     def __len__(self) -> int:
         return len(self.state.landmarks)
@@ -54,19 +82,18 @@ class RelativeFilter:
     def predict(self, step_a: Array, step_b: Array, a_s: float, b_s: float) -> None:
         """Move on by each camera's `T_before_now`, which took `a_s` and `b_s` seconds."""
         noise, variances, steady = self._noise, np.empty(12), []
-        mean_square_scale = self.state.scale**2 + self.scale_sigma**2
-        for velocity, step, seconds, shift, turn in (
-            (self._velocities[0], step_a, a_s, models.SHIFT_A, models.TURN_A),
-            (self._velocities[1], step_b, b_s, models.SHIFT_B, models.TURN_B),
+        scale, scale_variance = self.state.scale, self.scale_sigma**2
+        for pace, step, seconds, shift, turn in (
+            (self._paces[0], step_a, a_s, models.SHIFT_A, models.TURN_A),
+            (self._paces[1], step_b, b_s, models.SHIFT_B, models.TURN_B),
         ):
-            # A step's own noise, if it were in the Jacobian too, would pull the inverse distance
-            # towards zero in a hover. The velocity before it is free of that noise.
-            steady.append(velocity * seconds if seconds < 2 * _STEADY_S else step[:3, 3])
-            measured = step[:3, 3] / max(seconds, 1e-9)
-            velocity += (measured - velocity) * -np.expm1(-seconds / _STEADY_S)
-            velocity[:] = velocity @ step[:3, :3]
-            walk = noise.step_m_a_root_s**2 + noise.step_share_a_root_s**2 * (measured @ measured)
-            variances[shift] = mean_square_scale * walk * seconds
+            steady.append(pace.shift(step, seconds))
+            flown_m, unforeseen_m = step[:3, 3], step[:3, 3] - steady[-1]
+            walk = noise.step_m_a_root_s**2 * seconds
+            walk += noise.step_share_a_root_s**2 * (flown_m @ flown_m) / max(seconds, 1e-9)
+            variances[shift] = scale**2 * walk + scale_variance * (
+                walk + unforeseen_m @ unforeseen_m
+            )
             variances[turn] = noise.turn_rad_a_root_s**2 * seconds
         state, F, G = models.advance(self.state, step_a, step_b, *steady)
         F[RATIO, RATIO] = kept = np.exp(-a_s / noise.scale_memory_s)

@@ -11,7 +11,8 @@ from flock_slam.geometry.lie import exp_so3, inverse, log_so3, transform
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.pair.relative.views import PairView
 
-PATIENCE_NS = 2 * NS_PER_S  # one UAV's views may come this much later than the other's
+_PATIENCE_NS = 10 * NS_PER_S  # one UAV's views may come this much later than the other's
+_REWIND_NS = 2 * NS_PER_S  # a stamp this far back is a bag or a simulator starting again
 _SAME_NS = 1_000_000  # stamps this close are one instant
 _LONGEST_GAP_NS = 6 * NS_PER_S // 10  # B's odometry is not interpolated across more
 _MOST_HELD = 1000
@@ -42,12 +43,12 @@ class Pairing:
         """Take a view of A's (0) or B's (1). One that comes again, or out of order, is dropped."""
         queue, newest = self._queues[side], self._newest[side]
         if newest is not None and view.stamp_ns <= newest.stamp_ns:
-            if view.run_id == newest.run_id and newest.stamp_ns - view.stamp_ns < PATIENCE_NS:
+            if view.run_id == newest.run_id and newest.stamp_ns - view.stamp_ns < _REWIND_NS:
                 return
             queue.clear()  # its clock has been set back
         queue.append(view)
         self._newest[side] = view
-        while view.stamp_ns - queue[0].stamp_ns > PATIENCE_NS + _LONGEST_GAP_NS:
+        while view.stamp_ns - queue[0].stamp_ns > _PATIENCE_NS:
             queue.popleft()
 
     def pairs(self) -> Iterator[Pair]:
@@ -74,7 +75,7 @@ class Pairing:
         held = self._described[side]
         if held is not None and held.run_id != view.run_id:  # track ids may start again
             held = None
-        newer = held is None or not 0 <= held.stamp_ns - view.stamp_ns < PATIENCE_NS
+        newer = held is None or not 0 <= held.stamp_ns - view.stamp_ns < _REWIND_NS
         self._described[side] = view if len(view.descriptors) and newer else held
         return view
 

@@ -15,7 +15,7 @@ from flock_slam.model.rig import MountedCamera
 from flock_slam.model.samples import NS_PER_S, Frame
 from flock_slam.model.wire import Message, array, scalar, text
 
-DESCRIBE_NS = 2 * NS_PER_S // 5
+_DESCRIBE_NS = NS_PER_S // 2
 _ORB_FEATURES = 300
 _MOST_CORNERS = 2000  # twice what a tracker can be set to follow
 _WIDEST_XY = 4.0  # 76 degrees off the axis; beyond, undistorted coordinates run away
@@ -90,7 +90,7 @@ class ViewMaker:
         T_odom_cam = odometry.T_odom_imu @ T_stamped_taken @ self._mount.T_imu_cam
         xy, sizes, descriptors = tracks.xy, _pixel_sizes(tracks.pixel_jacobians), np.empty(0)
         # By the clock, so that both UAVs describe at about the same instants.
-        if (period := frame.stamp_ns // DESCRIBE_NS) != self._period:
+        if (period := frame.stamp_ns // _DESCRIBE_NS) != self._period:
             self._period, camera = period, self._mount.camera
             pixels, levels, descriptors = self._describer.describe(
                 frame.image, tracks.pixels, T_odom_cam[2, :3]

@@ -105,7 +105,7 @@ def test_other_peoples_bags_are_refused_for_the_sensor_that_they_lack(data):
     bags = list((data / "bags").iterdir())
     assert bags
     for bag in bags:
-        lacking = "camera" if "imu" in bag.name or "razor" in bag.name else "IMU"
+        lacking = "camera" if any(x in bag.name for x in ("imu", "razor", "Depth")) else "IMU"
         with pytest.raises(RecordingError, match=f"no {lacking} topic"):
             open_recording(bag)
 

@@ -110,3 +110,9 @@ def test_after_lost_tracking_the_new_trajectory_is_logged_apart(hall, tmp_path):
     flight.write(tmp_path)
     before, after = (read_tum(tmp_path / "uav" / f) for f in ("odometry_1.tum", "odometry.tum"))
     assert before.stamps_ns[-1] < clip[1][100][0] < after.stamps_ns[0]
+
+
+def test_a_rig_with_no_imu_waits_for_none(hall):
+    clip = messages_of(open_recording(hall[0], duration_s=2, use_imu=False))
+    flight, _ = fly(clip, in_order(clip))
+    assert flight.counts.frames == len(clip[1]) and not flight.run.newest.metric

@@ -32,6 +32,8 @@ def camera_topic(types: Mapping[str, str], named: str | None, bag: str, warnings
         t for t in images if t == (raw := t.removesuffix("/compressed")) or raw not in images
     ]
     cameras = [topic for topic in cameras if "depth" not in topic.lower()]
+    if images and not (cameras or named):
+        raise RecordingError(f"{bag} has no camera topic, only depth; a run needs one")
     if kitti := sorted(filter(is_kitti, cameras), key=lambda t: ("right" in t, "color" in t)):
         cameras = kitti[:1]
     return _choose(images, cameras, named, "camera", "cam0 of the camera chain", bag, warnings)

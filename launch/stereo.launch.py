@@ -1,12 +1,7 @@
 """One UAV of a variable-baseline stereo pair. Launch it on each, with the names exchanged."""
 
-from pathlib import Path
-
-from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument, OpaqueFunction
-from launch_ros.actions import Node
-
-from flock_slam.model.errors import SettingsError
+from flock_slam.ros.launching import describe
+from flock_slam.ros.team import Team
 
 # An empty one leaves the parameter to the `params` file, or to its default.
 PARAMETERS = {
@@ -16,38 +11,16 @@ PARAMETERS = {
     "imu_topic": ("", "The IMU's topic."),
     "range_topic": ("", "The topic of the ranges between the two UAVs."),
     "autopilot_topic": ("", "The autopilot's Odometry, in whose frame setpoints are then given."),
-    "out": ("", "Folder for the poses and setpoints, written when the node stops."),
+    "pose_topic": ("", "Where to publish setpoints as PoseStamped."),
+    "trajectory_topic": ("", "Where to publish setpoints as MultiDOFJointTrajectory."),
 }
-ARGUMENTS = {
-    "namespace": (None, "This UAV's namespace and name."),
-    **PARAMETERS,
-    "pose_setpoints": ("setpoint/pose", "Where to publish setpoints as PoseStamped."),
-    "trajectory_setpoints": ("setpoint/trajectory", "And where as MultiDOFJointTrajectory."),
-    "params": ("", "A ROS parameter file."),
-}
+ARGUMENTS = {"namespace": (None, "This UAV's namespace and name."), **PARAMETERS}
 
 
-def start(context):
-    given = context.launch_configurations
-    files = [Path(given["params"]).expanduser()] if given["params"] else []
-    if not all(map(Path.is_file, files)):
-        raise SettingsError(f"params: {given['params']} is not a file")
-    node = Node(
-        package="flock_slam",
-        executable="stereo",
-        namespace=given["namespace"],
-        output="screen",
-        parameters=[*files, {key: given[key] for key in PARAMETERS if given[key]}],
-        remappings=[
-            (f"setpoint/{kind}", given[f"{kind}_setpoints"]) for kind in ("pose", "trajectory")
-        ],
-    )
-    return [node]
+def plan(given):
+    own = {key: given[key] for key in PARAMETERS if given[key]}
+    return Team(agents={given["namespace"]: own}, executable="stereo")
 
 
 def generate_launch_description():
-    declarations = [
-        DeclareLaunchArgument(key, default_value=default, description=description)
-        for key, (default, description) in ARGUMENTS.items()
-    ]
-    return LaunchDescription([*declarations, OpaqueFunction(function=start)])
+    return describe(ARGUMENTS, plan)

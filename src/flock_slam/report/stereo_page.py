@@ -72,8 +72,8 @@ def page_of(logs: Sequence[StereoLog], summary: dict[str, Any], source: str) -> 
         items = tag("ul", *(tag("li", warning) for warning in summary["warnings"]))
         parts.append(tag("section", tag("h2", "Warnings"), items, id="warnings"))
     note = (
-        f"{source} Drift is the error at the end of a stretch that starts at the true pose, over its "
-        "length. Scale is that of the similarity that best fits the whole flight; ATE fits none."
+        f"{source} Drift is the error at the end of a stretch that starts at the true pose, "
+        "over its length. Scale is that of the similarity that best fits the whole flight."
     )
     parts.append(section("uavs", "UAVs", note, table(uav_table(summary))))
     if any(log.stamps_ns for log in logs):

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -45,14 +46,18 @@ _IDLE_S = 0.05
 _REWIND_NS = NS_PER_S  # a stamp this far back is a bag or a simulator starting again
 
 
-def run_stereo(namespace: str, options: StereoOptions, ros_arguments: Sequence[str]) -> None:
-    """Run until SIGINT or SIGTERM. ROS parameters override `options`."""
+def run_stereo(
+    namespace: str, options: StereoOptions, settings: StereoSettings, ros_arguments: Sequence[str]
+) -> None:
+    """Run until SIGINT or SIGTERM. ROS parameters override `options` and `settings`."""
     use_small_datagrams()
     with running("stereo", namespace, ros_arguments) as loop:
-        options, settings = declare(loop.node, options), declare(loop.node, StereoSettings())
+        options, settings = declare(loop.node, options), declare(loop.node, settings)
         for name in loop.node._parameter_overrides:
             if not loop.node.has_parameter(name):  # a misspelt least separation must not fly
-                raise SettingsError(f"parameter {name} is unknown; docs/stereo.md lists them")
+                known = [*StereoOptions.model_fields, *StereoSettings.model_fields]
+                nearest = get_close_matches(name, known, n=1, cutoff=0.0)[0]
+                raise SettingsError(f"parameter {name} is unknown; did you mean {nearest}?")
         StereoNode(loop, options, settings).run()
 
 

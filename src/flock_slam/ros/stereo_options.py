@@ -40,11 +40,19 @@ class StereoOptions(Options):
     )
     autopilot_topic: Topic = Field(
         default="",
-        description="The autopilot's own Odometry of the body. If given, setpoints are in its frame.",
+        description="The autopilot's Odometry of the body. If given, setpoints are in its frame.",
+    )
+    pose_topic: Topic = Field(
+        default="setpoint/pose", min_length=1, description="Setpoints as PoseStamped."
+    )
+    trajectory_topic: Topic = Field(
+        default="setpoint/trajectory",
+        min_length=1,
+        description="Setpoints as MultiDOFJointTrajectory.",
     )
     base_from_imu: Pose = Field(
         default=[],
-        description="Pose of the IMU in the body frame, [x, y, z, qx, qy, qz, qw]. Empty means the same frame.",
+        description="Pose of the IMU in the body frame, [x, y, z, qx, qy, qz, qw], if they differ.",
     )
     image_queue: int = Field(
         default=5,

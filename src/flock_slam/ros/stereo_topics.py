@@ -30,8 +30,8 @@ class StereoTopics:
         self._message = Odometry(child_frame_id=f"{name}/base_link")
         self._message.header.frame_id = options.map_frame
         self._odometry = Outlet(node, Odometry, "stereo/odometry", 10)
-        self._pose = Outlet(node, PoseStamped, "setpoint/pose", 10)
-        self._trajectory = Outlet(node, MultiDOFJointTrajectory, "setpoint/trajectory", 10)
+        self._pose = Outlet(node, PoseStamped, options.pose_topic, 10)
+        self._trajectory = Outlet(node, MultiDOFJointTrajectory, options.trajectory_topic, 10)
         self._autopilot: deque[tuple[int, str, Waypoint]] = deque(maxlen=_AUTOPILOT_POSES)
 
     def hear_autopilot(self, message: Any, received_ns: int) -> None:

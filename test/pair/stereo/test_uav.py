@@ -47,13 +47,15 @@ def test_the_closed_loop_opens_the_baseline_to_ten_degrees(flown):
 
 
 def test_a_late_and_lossy_link_and_wild_ranges_are_borne():
-    run, flight, _ = true_run(seconds=10.0, faults=LinkFaults(loss=0.1, delay_s=0.1))
+    run, flight, _ = true_run(
+        seconds=10.0, faults=LinkFaults(loss=0.1, delay_s=0.1), range_offset_m=0.3
+    )
     honest, rng = flight.new_ranges, np.random.default_rng(0)
 
     def obstructed(now_ns):
         ranges = honest(now_ns)
         wrong = rng.choice([0.0, 4.0, np.nan, -99.0], len(ranges), p=[0.85, 0.09, 0.03, 0.03])
-        return replace(ranges, metres=ranges.metres + wrong)
+        return replace(ranges, metres=ranges.metres + 0.3 + wrong)
 
     flight.new_ranges = obstructed
     for log in run.finish():

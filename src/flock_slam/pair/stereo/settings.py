@@ -4,7 +4,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 
 class StereoSettings(BaseModel):
-    """The formation, and how far ranges are trusted."""
+    """The formation, and how ranges are read."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -22,6 +22,9 @@ class StereoSettings(BaseModel):
         ge=0.1,
         le=50.0,
         description="Farthest that the pair's centre is sent in one setpoint; it limits the speed.",
+    )
+    range_offset_m: float = Field(
+        default=0.0, ge=-5.0, le=5.0, description="How much too long the radios read."
     )
     range_sigma_m: float = Field(
         default=0.1, ge=0.001, le=5.0, description="Standard deviation of a range that states none."

@@ -122,8 +122,9 @@ class StereoUav:
     def add_ranges(self, ranges: Ranges) -> None:
         """Take ranges between the two antennas, leaving out any that is not a distance."""
         ranges = ranges[np.isfinite(ranges.metres + ranges.sigmas) & (ranges.metres > 0)]
+        metres = ranges.metres - self._settings.range_offset_m
         sigmas = np.where(ranges.sigmas > 0, ranges.sigmas, self._settings.range_sigma_m)
-        self._new_ranges.append(replace(ranges, sigmas=sigmas))
+        self._new_ranges.append(replace(ranges, metres=metres, sigmas=sigmas))
 
     def imu_wanted_ns(self, frame_stamp_ns: int) -> int:
         """How far the IMU should reach before the frame of that stamp is processed."""

@@ -1,11 +1,18 @@
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import yaml
 
 from flock_slam.model.errors import SettingsError
+from flock_slam.recordings.calibration import read_rig
 from flock_slam.ros.options import AgentOptions
 from flock_slam.ros.team import Replayed, read_team, replay_team
+from flock_slam.sim.rigs import RIGS
 
 ROOT = Path(__file__).parents[2]
 LAUNCHING = ROOT / "src" / "flock_slam" / "ros" / "launching.py"
@@ -38,6 +45,56 @@ def test_nested_settings_get_the_names_that_ros_gives_them(tmp_path):
 
 def test_launch_files_need_none_of_the_numeric_libraries(without):
     """`ros2 launch` runs in the system's Python, and the nodes perhaps in a virtual environment."""
+    sources = [*(ROOT / "launch").glob("*.py"), LAUNCHING]
+    ours = {m for f in sources for m in re.findall(r"^from (flock_slam\S+)", f.read_text(), re.M)}
+    program = "import " + ", ".join(ours - {"flock_slam.ros.launching"})
+    hidden = os.pathsep.join(map(without, ("numpy", "pydantic", "typer")))
+    subprocess.run([sys.executable, "-c", program], env={"PYTHONPATH": hidden}, check=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("agents:", "no agents"),
+        ("agent: {a: }", "unknown section agent"),
+        ("agents: [a, b]", "should hold keys and values"),
+        ("agents: {uav-1: }", "cannot name an agent"),
+        ("agents: {server: }", "cannot be named server"),
+    ],
+)
+def test_a_mistake_in_a_team_file_is_named(tmp_path, text, complaint):
+    (tmp_path / "team.yaml").write_text(text)
+    with pytest.raises(SettingsError, match=complaint):
+        read_team(tmp_path / "team.yaml")
+
+
+def test_a_replayed_folder_calibrates_its_agent(hall):
+    team = replay_team({"a": Replayed(hall[0], odometry=Path("/vio.tum"))}, ["--rate=2"])
+    assert read_rig(team.agents["a"]["calibration"]).cameras[0].camera.fx == 458.654
+    assert team.players["a"] == [str(hall[0]), "--rate=2", "--odometry=/vio.tum"]
+    assert team.agents["a"]["odometry_topic"] == "front_end/odometry"
+
+
+def test_rotors_calibration_is_the_rig_that_the_simulator_renders():
+    shipped, rendered = read_rig([CONFIG / "rotors_vi_sensor.yaml"]), RIGS["rotors"]
+    points = np.array([[-0.7, 0.4, 1.0], [0.5, -0.3, 1.0]])
+    ours, theirs = shipped.cameras[0], rendered.cameras[0]
+    assert np.allclose(ours.camera.project(points), theirs.camera.project(points), atol=0.01)
+    assert np.allclose(ours.T_imu_cam, theirs.T_imu_cam)
+    assert shipped.imu_noise == rendered.imu_noise
+
+
+def test_gazebo_bridge_gives_each_firefly_the_topics_of_rotors():
+    bridged = {
+        each["ros_topic_name"] for each in yaml.safe_load((CONFIG / "gz_bridge.yaml").open())
+    }
+    scenario = yaml.safe_load((ROOT / "config" / "scenarios" / "rotors.yaml").read_text())
+    for name in scenario["flights"]:
+        assert {scenario["topics"][each].format(name=name) for each in ("image", "imu")} <= bridged
+
+
+def test_manual_lists_every_parameter_and_launch_argument():
+    manual = (ROOT / "docs" / "ros.md").read_text()
     pages, missing, count = [each.read_text() for each in (ROOT / "docs").glob("*.md")], [], 0
     for file in (*(ROOT / "launch").glob("*.py"), LAUNCHING):
         text = manual + "".join(page for page in pages if file.name in page)

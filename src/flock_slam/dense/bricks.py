@@ -73,6 +73,7 @@ def gather(store: Store, level: int, first: Array, block: Array, colours: Array)
     table_keys, table_slots, distances, weights, stored_colours = store
     size, x0, y0, z0, found = len(colours), first[0], first[1], first[2], False
     block.fill(0.0)
+    colours.fill(0)
     for bz in range(z0 >> 3, (z0 + size + 7) >> 3):
         for by in range(y0 >> 3, (y0 + size + 7) >> 3):
             for bx in range(x0 >> 3, (x0 + size + 7) >> 3):

@@ -6,7 +6,7 @@ from flock_slam.dense.bricks import LEVELS, NONE, SIDE, TRUNCATION, VOXELS, key_
 from flock_slam.geometry.arrays import Array, fast_kernel, kernel
 
 _STRIDE_PX = 2  # a brick is at least 8 pixels wide, but a pole in front of a wall need not be
-_PENETRATION = 1.0  # voxels behind a surface that count in full: the paper's delta
+_PENETRATION = 2.0  # voxels behind a surface that count in full: the paper's delta
 _COLOUR_MEMORY = 24  # sightings; a longer mean would stall in 8 bits
 
 

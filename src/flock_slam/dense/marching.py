@@ -1,7 +1,7 @@
 """The hot loop of meshing: marching cubes over one brick at a time, across scales.
 
-Every point of space belongs to the finest brick that covers it. Where that brick's voxels are
-unknown, coarser levels stand in, so the scales meet with neither a double layer nor a hole.
+Every point of space belongs to the finest brick that covers it, so there is one surface. Coarser
+levels hold the views from further away, and are averaged into that brick by their weights.
 """
 
 import numpy as np
@@ -31,6 +31,7 @@ _ID_MASK = (1 << 20) - 1
 
 @kernel
 def _read_field(store: Store, level: int, index: Array, block: Array, colours: Array) -> None:
+    """Gather a brick and its rim, with what the coarser levels know of the same places."""
     first = np.empty(3, np.int64)
     for axis in range(3):
         first[axis] = SIDE * index[axis] - 1
@@ -45,10 +46,14 @@ def _read_field(store: Store, level: int, index: Array, block: Array, colours: A
         for z in range(_SPAN):
             for y in range(_SPAN):
                 for x in range(_SPAN):
-                    if block[1, z, y, x] == 0:
-                        u, v = (x0 + x) * scale - first[0], (y0 + y) * scale - first[1]
-                        found = sample(coarse, coarse_colours, u, v, (z0 + z) * scale - first[2])
-                        block[0, z, y, x], block[1, z, y, x], colours[z, y, x] = found
+                    u, v = (x0 + x) * scale - first[0], (y0 + y) * scale - first[1]
+                    w = (z0 + z) * scale - first[2]
+                    distance, weight, colour = sample(coarse, coarse_colours, u, v, w)
+                    if weight > 0:
+                        block[1, z, y, x] += weight
+                        share = weight / block[1, z, y, x]
+                        block[0, z, y, x] += share * (distance - block[0, z, y, x])
+                        colours[z, y, x] = colours[z, y, x] or colour
 
 
 @kernel

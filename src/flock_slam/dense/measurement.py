@@ -86,7 +86,7 @@ class Measurer:
     def _straight(self, image: Array) -> Array:
         if self._lookup is None:
             return image
-        return cv2.remap(image, self._lookup, None, cv2.INTER_NEAREST)  # type: ignore[call-overload]
+        return cv2.remap(image, self._lookup, None, cv2.INTER_NEAREST)
 
     def _colours(self, view: ColourView | None, depth: Array) -> Array:
         """RGBA for each pixel of `depth`, with an alpha of 0 where there is no colour."""
@@ -105,7 +105,7 @@ class Measurer:
         z[~ahead] = 1.0
         lookup = _lookup(view.camera, np.array([x / z, y / z]))
         lookup[~ahead] = -1
-        return cv2.remap(image, lookup, None, cv2.INTER_NEAREST)  # type: ignore[call-overload]
+        return cv2.remap(image, lookup, None, cv2.INTER_NEAREST)
 
 
 def _rays_at_rim(camera: Camera) -> Array:
@@ -162,12 +162,13 @@ def _clean(raw: Array, far_m: float, depth: Array, bends: Array) -> None:
 
 @fast_kernel
 def _pack(depth: Array, noise: Array, at_1_m: float, rgba: Array, pixels: Array) -> None:
+    """A weight is the inverse of a variance. The paper takes its root, which gains less."""
     least, growth = np.float32(_LEAST_NOISE_M), np.float32(at_1_m)
     depths, noises, flat = depth.reshape(-1), noise.reshape(-1), pixels.reshape(-1)
     colours = rgba.reshape(-1).view(np.int32)
     for i in range(len(depths)):
         z = depths[i]
         sigma = max(noises[i], growth * z * z, least)
-        flat[3 * i], flat[3 * i + 1] = z, least / sigma if z > 0 else np.float32(0)
+        flat[3 * i], flat[3 * i + 1] = z, (least / sigma) ** 2 if z > 0 else np.float32(0)
         flat[3 * i + 2] = np.int32((colours[i] & 0xFFFFFF) + 1 if colours[i] < 0 else 0)
     flat[1] = 0.0

@@ -10,6 +10,7 @@ from flock_slam.geometry.camera import Camera
 from flock_slam.geometry.lie import apply, transform
 
 _SAMPLES = 600
+_PATCH = np.mgrid[-2:3, -2:3].reshape(2, -1).T
 _TRIALS = 100
 _FLAT = 0.025  # of a ray's length: wide enough for depth that is not yet corrected
 _LEAST_SHARE = 0.3  # of the image
@@ -43,8 +44,11 @@ def plane_view(
 ) -> PlaneView | None:
     """None if no plane fills enough of the image."""
     pixels = rng.integers((camera.width, camera.height), size=(_SAMPLES, 2))
-    xy, z = camera.undistort(pixels), depth_m[pixels[:, 1], pixels[:, 0]].astype(np.float64)
-    sound = np.isfinite(z) & np.isfinite(xy[:, 0]) & (z > 0)
+    # Noise in a measured length would bias the polynomial of it, so each sample is a patch's mean.
+    around = np.clip(pixels[:, None] + _PATCH, 0, (camera.width - 1, camera.height - 1))
+    patches = depth_m[around[..., 1], around[..., 0]].astype(np.float64)
+    xy, z = camera.undistort(around.mean(axis=1)), patches.mean(axis=1)
+    sound = np.isfinite(z) & np.isfinite(xy[:, 0]) & (patches > 0).all(axis=1)
     if sound.mean() < _LEAST_SHARE:
         return None
     xy, z = xy[sound], z[sound]

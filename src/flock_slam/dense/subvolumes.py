@@ -122,7 +122,7 @@ def merge(volume: Volume, part: SubVolume, T_map_odom: Array) -> None:
 def _resample(
     target: Store, slots: Array, source: Store, levels: Array, corners: Array, R: Array
 ) -> None:
-    """`corners` are the bricks' first voxels, and `R` their axes, in the source's voxels."""
+    """`corners` are the target's first voxels, and `R` its axes, in the source's voxels."""
     distances, weights, colours = target[2:]
     block = np.empty((2, _SPAN, _SPAN, _SPAN), np.float32)
     tints, first = np.empty((_SPAN, _SPAN, _SPAN), np.int32), np.empty(3, np.int64)

@@ -33,9 +33,9 @@ class TofCamera:
     ) -> None:
         self._noise_m, self._range_m, self._correction = noise_m, range_m, correction
         lens = TOF_CAMERA
-        centre = (_RAYS * (each + 0.5) - 0.5 for each in (lens.cx, lens.cy))
+        cx, cy = (_RAYS * (each + 0.5) - 0.5 for each in (lens.cx, lens.cy))
         fine = RadTanCamera(
-            _RAYS * lens.width, _RAYS * lens.height, _RAYS * lens.fx, _RAYS * lens.fy, *centre
+            _RAYS * lens.width, _RAYS * lens.height, _RAYS * lens.fx, _RAYS * lens.fy, cx, cy
         )
         self._renderer = Renderer(world, fine)
         self._fine_x, self._fine_y = _rays(fine)

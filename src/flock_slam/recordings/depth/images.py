@@ -110,7 +110,7 @@ def _expand(nibbles: Array, pixels: Array) -> int:
     for nibble in nibbles:
         if at >= len(pixels) or shift > 30:
             break
-        number |= (np.int64(nibble) & 7) << shift
+        number |= (int(nibble) & 7) << shift
         shift += 3
         if nibble & 8:
             continue

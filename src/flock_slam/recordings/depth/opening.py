@@ -100,7 +100,8 @@ def _covered(recording: DepthRecording, source: str) -> Trajectory:
         )
     poses, covered = poses_at(path, stamps_ns)
     if recording.by_number:  # each image has its own pose, or none
-        covered &= np.isin(stamps_ns, path.stamps_ns) | (len(path) > len(stamps_ns))
+        numbers = np.round(path.stamps_ns / folders.FRAME_NS)
+        covered &= np.isin(stamps_ns // folders.FRAME_NS, numbers)
     spans = f"the poses are {_span(path.stamps_ns)}, and the images {_span(stamps_ns)}"
     if not covered.any():
         raise RecordingError(

@@ -34,7 +34,8 @@ class Stream:
             for image in images:
                 if not isinstance(image, RecordingError):
                     return image
-        raise image
+                problem = image
+        raise problem
 
     def beside(self, stamps_ns: Array, gap_ns: int) -> Generator[Array | None, None, None]:
         """For each of increasing `stamps_ns`, the nearest image, if one is within `gap_ns`."""

@@ -43,7 +43,9 @@ def check_depth(
     own = np.nan_to_num(agreement(camera, pairs), nan=-1.0)
     shares = np.nan_to_num([agreement(camera, pairs, scale) for scale in scales], nan=0.0)
     problem = None
-    if len(shares) and shares.max() > max(_GOOD, own + _CLEARLY_BETTER):
+    # Views of a flat wall that do not overlap would agree at any scale that made them.
+    judged = own >= 0 or not is_usual_depth(median_m)
+    if judged and len(shares) and shares.max() > max(_GOOD, own + _CLEARLY_BETTER):
         problem = (
             f"read as {unit_m:g} m a unit, the depth images disagree with the poses; if the poses "
             f"are in metres, give {option} {unit_m * scales[shares.argmax()]:g}"

@@ -10,34 +10,38 @@ _GRID_CELLS = 24
 # Strength counts relative to the cell's best to this power, which equalises contrast in part:
 # dim regions get corners too, yet a strong corner still beats noise on a blank wall.
 _EQUALISATION = 0.8
+_SPACING_CELLS = 3  # of the grid that keeps corners apart
+_LANES = 64  # rows are padded to a multiple of this, so that no loop ends in scalar steps
+
+
+class Peaks:
+    """Every candidate for a corner in one image."""
+
+    def __init__(self, image: Array) -> None:
+        self._height, self._width = image.shape
+        self._peaks = _peaks(np.ascontiguousarray(image))
+        self._ranks = _equalised(self._peaks, self._height, self._width)
+
+    def best(self, count: int, spacing_px: float, taken: Array) -> Array:
+        """Up to `count` corners (N, 2), `spacing_px` from each other and from `taken` (M, 2)."""
+        taken, size = np.ascontiguousarray(taken), (self._height, self._width)
+        return _spread(self._peaks, self._ranks, taken, count, spacing_px, *size)
 
 
 def find_corners(image: Array, count: int, spacing_px: float, taken: Array) -> Array:
-    """Up to `count` corners (N, 2), `spacing_px` from each other and from `taken` (M, 2)."""
-    height, width = image.shape
-    peaks = _peaks(image)
-    side = np.sqrt(height * width / _GRID_CELLS)
-    cells = (peaks[:, 0] // side + (width // side + 1) * (peaks[:, 1] // side)).astype(np.int64)
-    order = np.argsort(-_equalised(peaks, cells))
-    return _spread(peaks[order], np.ascontiguousarray(taken), count, spacing_px, height, width)
+    """`Peaks.best`, for one choice from an image."""
+    return Peaks(image).best(count, spacing_px, taken)
 
 
 @fast_kernel
-def _tensor_row(image: Array, y: int, raw: Array, out: Array) -> None:
-    """Products of Sobel gradients on row `y`, smoothed along the row, into `out` (3, width)."""
-    above, here, below = image[y - 1], image[y], image[y + 1]
-    xx, xy, yy = raw[0], raw[1], raw[2]
-    two = np.float32(2)
-    for x in range(len(here) - 2):
-        falling = np.float32(below[x + 2]) - np.float32(above[x])
-        rising = np.float32(above[x + 2]) - np.float32(below[x])
-        gx = falling + rising + two * (np.float32(here[x + 2]) - np.float32(here[x]))
-        gy = falling - rising + two * (np.float32(below[x + 1]) - np.float32(above[x + 1]))
+def _gradient_products(above: Array, here: Array, below: Array, out: Array) -> None:
+    """xx, xy and yy (3, N) of the Sobel gradients at the middle row's pixels 1 to N."""
+    xx, xy, yy, two = out[0], out[1], out[2], np.float32(2)
+    for x in range(len(xx) - _LANES):
+        falling, rising = below[x + 2] - above[x], above[x + 2] - below[x]
+        gx = falling + rising + two * (here[x + 2] - here[x])
+        gy = falling - rising + two * (below[x + 1] - above[x + 1])
         xx[x], xy[x], yy[x] = gx * gx, gx * gy, gy * gy
-    for channel in range(3):
-        a, smooth = raw[channel], out[channel]
-        for x in range(len(here) - 6):
-            smooth[x + 3] = _binomial(a[x], a[x + 1], a[x + 2], a[x + 3], a[x + 4])
 
 
 @fast_kernel
@@ -48,45 +52,70 @@ def _binomial(
 
 
 @fast_kernel
-def _strength_row(rows: Array, y: int, tensor: Array, out: Array) -> None:
-    """The smaller eigenvalue of the structure tensor on row `y`, from a ring of five rows."""
-    for channel in range(3):
-        a, b, c = rows[(y - 2) % 5, channel], rows[(y - 1) % 5, channel], rows[y % 5, channel]
-        d, e, total = rows[(y + 1) % 5, channel], rows[(y + 2) % 5, channel], tensor[channel]
-        for x in range(len(out)):
-            total[x] = _binomial(a[x], b[x], c[x], d[x], e[x])
-    xx, xy, yy = tensor[0], tensor[1], tensor[2]
-    scale = np.float32(0.5 / (64 * 256))  # undoes the gains of Sobel and of the window
+def _smooth_down(ring: Array, middle: int, out: Array) -> None:
+    a, b, c = ring[(middle - 2) % 5], ring[(middle - 1) % 5], ring[middle % 5]
+    d, e = ring[(middle + 1) % 5], ring[(middle + 2) % 5]
     for x in range(len(out)):
-        gap = xx[x] - yy[x]
-        out[x] = scale * (xx[x] + yy[x] - np.sqrt(gap * gap + np.float32(4) * xy[x] * xy[x]))
+        out[x] = _binomial(a[x], b[x], c[x], d[x], e[x])
+
+
+@fast_kernel
+def _strengths(a: Array, b: Array, c: Array, out: Array) -> None:
+    """Smooth xx, xy and yy along the row, and write that tensor's smaller eigenvalue."""
+    scale = np.float32(0.5 / (64 * 256))  # undoes the gains of Sobel and of the window
+    for x in range(len(out) - _LANES):
+        xx = _binomial(a[x], a[x + 1], a[x + 2], a[x + 3], a[x + 4])
+        xy = _binomial(b[x], b[x + 1], b[x + 2], b[x + 3], b[x + 4])
+        yy = _binomial(c[x], c[x + 1], c[x + 2], c[x + 3], c[x + 4])
+        out[x] = scale * (xx + yy - np.sqrt((xx - yy) ** 2 + np.float32(4) * xy * xy))
 
 
 @fast_kernel
 def _peaks(image: Array) -> Array:
     """Local maxima of corner strength, as rows of (x, y, strength)."""
     height, width = image.shape
-    rows, scratch = np.zeros((5, 3, width), np.float32), np.zeros((3, width), np.float32)
-    strength, is_peak = np.zeros((3, width), np.float32), np.zeros(width, np.bool_)
+    skip = MARGIN_PX - 4  # columns; a peak's neighbour, the window and Sobel reach over the rest
+    used = max(width - 2 * skip, 0)
+    span = -(-used // _LANES) * _LANES + _LANES
+    greys, strength = np.zeros((3, span), np.float32), np.zeros((3, span), np.float32)
+    products, tensor = np.zeros((5, 3, span), np.float32), np.zeros((3, span), np.float32)
+    is_peak, eights = np.zeros(span, np.uint8), np.empty(span // 8, np.uint32)
+    any_peak = is_peak.view(np.uint64)
     peaks, count = np.empty((height * width // 4 + width, 3), np.float32), 0
-    for row in range(MARGIN_PX - 3, height - MARGIN_PX + 3):
-        _tensor_row(image, row, scratch, rows[row % 5])
-        _strength_row(rows, row - 2, scratch, strength[(row - 2) % 3])
-        y = row - 3
+    for row in range(skip, height - skip):
+        source, grey = image[row, skip:], greys[row % 3]
+        for x in range(used):
+            grey[x] = source[x]
+        _gradient_products(
+            greys[(row - 2) % 3], greys[(row - 1) % 3], grey, products[(row - 1) % 5]
+        )
+        _smooth_down(products.reshape(5, -1), row - 3, tensor.reshape(-1))
+        _strengths(tensor[0], tensor[1], tensor[2], strength[(row - 3) % 3])
+        y = row - 4
         if y < MARGIN_PX:
             continue
         a, b, c = strength[(y - 1) % 3], strength[y % 3], strength[(y + 1) % 3]
-        for x in range(width - 2):
+        for x in range(span - _LANES):
             s = b[x + 1]
             before = (s > a[x]) & (s > a[x + 1]) & (s > a[x + 2]) & (s > b[x])
             after = (s >= b[x + 2]) & (s >= c[x]) & (s >= c[x + 1]) & (s >= c[x + 2])
-            is_peak[x + 1] = before & after & (s > np.float32(_MIN_STRENGTH))
-        for x in range(MARGIN_PX, width - MARGIN_PX):
-            if is_peak[x]:
-                peaks[count, 0] = x + _vertex(b[x - 1], b[x], b[x + 1])
-                peaks[count, 1] = y + _vertex(a[x], b[x], c[x])
-                peaks[count, 2] = b[x]
-                count += 1
+            is_peak[x] = before & after & (s > np.float32(_MIN_STRENGTH))
+        is_peak[max(width - 2 * MARGIN_PX, 0) :] = 0
+        # Peaks are too scattered for a branch to predict, so they are listed without one.
+        busy = 0
+        for i in range(len(eights)):
+            eights[busy] = i
+            busy += any_peak[i] != 0
+        first = count
+        for i in range(busy):
+            for k in range(8):
+                peaks[count, 0] = 8 * eights[i] + k
+                count += is_peak[8 * eights[i] + k]
+        for i in range(first, count):
+            at = np.uint32(peaks[i, 0])
+            top = b[at + 1]
+            peaks[i, 0] = MARGIN_PX + at + _vertex(b[at], top, b[at + 2])
+            peaks[i, 1], peaks[i, 2] = y + _vertex(a[at + 1], top, c[at + 1]), top
     return peaks[:count]
 
 
@@ -97,12 +126,14 @@ def _vertex(before: float, top: float, after: float) -> float:
 
 
 @kernel
-def _equalised(peaks: Array, cells: Array) -> Array:
-    best = np.zeros(cells.max() + 1 if len(cells) else 0)
+def _equalised(peaks: Array, height: int, width: int) -> Array:
+    per_px = np.sqrt(_GRID_CELLS / (height * width))
+    columns, cells = int(width * per_px) + 1, np.empty(len(peaks), np.uint32)
+    best, ranks = np.zeros(columns * (int(height * per_px) + 1)), np.empty(len(peaks))
     for i in range(len(peaks)):
+        cells[i] = int(peaks[i, 0] * per_px) + columns * int(peaks[i, 1] * per_px)
         best[cells[i]] = max(best[cells[i]], peaks[i, 2])
     divisors = best**_EQUALISATION
-    ranks = np.empty(len(peaks))
     for i in range(len(peaks)):
         ranks[i] = peaks[i, 2] / divisors[cells[i]]
     return ranks
@@ -110,25 +141,49 @@ def _equalised(peaks: Array, cells: Array) -> Array:
 
 @kernel
 def _spread(
-    peaks: Array, taken: Array, count: int, spacing: float, height: int, width: int
+    peaks: Array, ranks: Array, taken: Array, count: int, spacing: float, height: int, width: int
 ) -> Array:
-    """The first `count` of `peaks` that keep their distance."""
-    cell = spacing / 3.0
-    blocked = np.zeros((int(height / cell) + 7, int(width / cell) + 7), np.bool_)
+    """The `count` best of `peaks` that keep their distance."""
+    per_px, rim = _SPACING_CELLS / spacing, 2 * _SPACING_CELLS + 1
+    blocked = np.zeros((int(height * per_px) + rim, int(width * per_px) + rim), np.bool_)
+    for i in range(len(taken)):
+        _block(blocked, taken[i, 0] * per_px, taken[i, 1] * per_px)
+    centres = blocked[_SPACING_CELLS:, _SPACING_CELLS:]
+    heap, size = np.empty(len(peaks), np.int64), 0  # few are needed, so they are not all sorted
+    for i in range(len(peaks)):
+        heap[size] = i
+        size += not centres[int(peaks[i, 1] * per_px), int(peaks[i, 0] * per_px)]
+    for i in range(size // 2 - 1, -1, -1):
+        _sink(heap, size, i, ranks)
     chosen, found = np.empty((max(count, 0), 2)), 0
-    for i in range(len(taken) + len(peaks)):
-        if found >= count:
-            break
-        k = i - len(taken)
-        x, y = (taken[i, 0], taken[i, 1]) if k < 0 else (float(peaks[k, 0]), float(peaks[k, 1]))
-        column, row = int(x / cell) + 3, int(y / cell) + 3
-        if k >= 0:
-            if blocked[row, column]:
-                continue
+    while size and found < count:
+        x, y = peaks[heap[0], 0], peaks[heap[0], 1]
+        size -= 1
+        heap[0] = heap[size]
+        _sink(heap, size, 0, ranks)
+        if not centres[int(y * per_px), int(x * per_px)]:
             chosen[found, 0], chosen[found, 1] = x, y
             found += 1
-        for down in range(-3, 4):
-            for across in range(-3, 4):
-                if down * down + across * across <= 9:
-                    blocked[row + down, column + across] = True
+            _block(blocked, x * per_px, y * per_px)
     return chosen[:found]
+
+
+@fast_kernel
+def _sink(heap: Array, size: int, at: int, ranks: Array) -> None:
+    entry = heap[at]
+    while 2 * at + 1 < size:
+        left = 2 * at + 1
+        child = left + int(ranks[heap[min(left + 1, size - 1)]] > ranks[heap[left]])
+        if ranks[heap[child]] <= ranks[entry]:
+            break
+        heap[at], at = heap[child], child
+    heap[at] = entry
+
+
+@fast_kernel
+def _block(blocked: Array, x: float, y: float) -> None:
+    reach = _SPACING_CELLS
+    for down in range(-reach, reach + 1):
+        for across in range(-reach, reach + 1):
+            if down * down + across * across <= reach * reach:
+                blocked[int(y) + reach + down, int(x) + reach + across] = True

@@ -3,10 +3,11 @@ from copy import deepcopy
 import numpy as np
 import pytest
 from scipy.stats import chi2
-from synthetic import NOISE, RIG, T_IMU_CAM, Circling, Room, ns, numeric_jacobian
+from synthetic import NOISE, T_IMU_CAM, Circling, Room, ns, numeric_jacobian
 
 from flock_slam.agent.filter import PIXEL_SIGMA, Filter
-from flock_slam.agent.filter_state import FIRST_CLONE, TIME_OFFSET, Motion
+from flock_slam.agent.filter_state import FIRST_CLONE, TIME_OFFSET, Motion, Start
+from flock_slam.agent.noise_meter import NoiseMeter
 from flock_slam.agent.odometry import odometry_at
 from flock_slam.agent.reprojection import observe
 from flock_slam.geometry.lie import exp_so3, inverse, log_so3, transform
@@ -20,7 +21,7 @@ def moved(T, error):
     return transform(exp_so3(error[:3]), error[3:]) @ T
 
 
-def started(flight):
+def started(flight, meter):
     """A filter whose first error is drawn from its first covariance."""
     error, T = flight.random.normal(size=15) * START_SIGMAS, flight.pose(0.0)
     turn = exp_so3(error[:3])
@@ -30,12 +31,14 @@ def started(flight):
         turn @ T[:3, 3] + error[6:9],
     )
     start = Motion(ns(0.0), R, v, p, flight.bias(0.0) + error[9:], np.diag(START_SIGMAS**2))
-    return Filter(start, RIG.cameras[0], NOISE, AgentSettings())
+    return Filter(Start(start, 0.0, 0.01), T_IMU_CAM, meter, AgentSettings())
 
 
 def fly(flight, seconds, offset_s=0.0, spoil=lambda t, tracks: tracks):
-    estimator = started(flight)
+    meter = NoiseMeter(NOISE)
+    estimator = started(flight, meter)
     for t in np.arange(0.05, seconds, 0.05):
+        meter.listen(flight.imu, ns(t))
         estimator.propagate(flight.imu, ns(t))
         tracks = spoil(t, flight.tracks(ROOM, t + offset_s, PIXEL_SIGMA))
         yield t, estimator, estimator.update(tracks, False)
@@ -103,6 +106,47 @@ def test_the_filter_is_consistent_over_seeded_runs():
     # A run's errors are correlated in time, so it counts as one sample of nine dimensions.
     low, high = chi2.ppf([0.005, 0.995], 9 * runs) / runs
     assert low < np.mean(nees) < high
+
+
+@pytest.fixture(scope="module")
+def shaken():
+    """Speed over true speed, and squared velocity error in reported variances, with a rough IMU."""
+    figures = []
+    for seed in range(6):
+        flight = Circling(12.0, seed, phase=seed, accel_shape=(14, 5, 14))
+        for t, estimator, _ in fly(flight, 12.0):
+            if t > 4.0:
+                odometry = odometry_at(estimator.reported_motion(), flight.imu, ns(t), NOISE)
+                true, ours = flight.velocity(t) @ flight.pose(t)[:3, :3], odometry.velocity_imu
+                weighed = (ours - true) ** 2 / np.diag(odometry.twist_covariance)[:3]
+                figures.append((ours @ true / (true @ true), weighed.mean()))
+    return np.mean(figures, axis=0)
+
+
+def test_accelerometer_noise_does_not_swell_the_path(shaken):
+    assert shaken[0] == pytest.approx(1.0, abs=0.015)
+
+
+def test_the_reported_velocity_deviation_is_true_under_vibration_that_nobody_configured(shaken):
+    assert 0.7 < np.sqrt(shaken[1]) < 1.4
+
+
+def test_steady_flight_teaches_nothing_of_scale():
+    class Steady(Circling):
+        def pose(self, t):
+            level = np.broadcast_to(np.eye(3), (*np.shape(t), 3, 3))
+            return transform(level, np.multiply.outer(t, [0, 0.7, 0]))
+
+    flight = Steady(3.0)
+    doubt = np.diag(START_SIGMAS**2)
+    doubt[4, 4] = 0.14**2
+    start = Motion(ns(0.0), np.eye(3), np.array([0, 0.6, 0]), np.zeros(3), flight.bias(0.0), doubt)
+    estimator = Filter(Start(start, 0.0, 0.01), T_IMU_CAM, NoiseMeter(NOISE), AgentSettings())
+    for t in np.arange(0.05, 3.0, 0.05):
+        estimator.propagate(flight.imu, ns(t))
+        estimator.update(flight.tracks(ROOM, t, 0.2), False)
+    motion = estimator.state.motion
+    assert np.sqrt(motion.covariance[4, 4]) > 0.12 * motion.v[1]
 
 
 def test_images_teach_nothing_of_heading():

@@ -8,20 +8,21 @@ from flock_slam.agent.filter_state import (
     VELOCITY,
     FilterState,
     Motion,
+    Start,
     chain,
 )
+from flock_slam.agent.noise_meter import NoiseMeter
 from flock_slam.agent.reprojection import linearise_tracks, observe
 from flock_slam.agent.tracker import Tracks
 from flock_slam.geometry.arrays import Array, fast_kernel, kernel
 from flock_slam.geometry.lie import hat, inverse, log_so3
-from flock_slam.model.rig import ImuNoise, MountedCamera
 from flock_slam.model.samples import NS_PER_S, ImuSamples
 from flock_slam.model.settings import AgentSettings
 
 # Well above the tracker's own noise: a track's errors are alike from frame to frame, and the
 # filter takes them as independent.
-PIXEL_SIGMA = 0.8
-_TIME_OFFSET_SIGMA_S = 0.01
+PIXEL_SIGMA = 0.65
+_TURN_RATE_SPAN_NS = 40_000_000  # one sample is mostly vibration, which would pin the time offset
 _CLONE_GAP_S = 0.095  # a wider window gives more parallax for the same number of poses
 _SLOW_CLONE_GAP_S = 0.29  # the gap while the camera has moved less than the baseline below
 _CLONE_BASELINE_M = 0.03
@@ -35,6 +36,13 @@ _MAX_REST_SPEED = 0.1  # m/s; a distant scene looks still from a moving camera t
 # end of a rest adds this much doubt: rotation, velocity, position, then the biases.
 _LIFT_OFF_SIGMAS = np.repeat([0.0, 0.015, 0.0, 0.0, 0.01], 3)
 _GATE_SIGMAS = 2.0
+# The gate's variance, as a share of the assumed one, moves until this share of tracks fail. So the
+# worst tracks of a good camera go, and a poor camera keeps most of its own.
+_FAILING_SHARE = 0.4
+_GATE_RANGE = (0.2, 1.5)
+_GATE_PACE = 0.02  # by this share for each failure too many or too few
+_SLOW_NOISE = 1.2  # times the measured floor: real accelerometers err more below the lowest band
+_NOISE_MEMORY_S = 0.1  # accelerometer noise adds up in the velocity this long, until images show it
 
 
 def whitened_views(tracks: Tracks) -> Array:
@@ -46,14 +54,13 @@ class Filter:
     """Fuses the IMU with tracks: call `propagate`, then `update`, for every frame."""
 
     def __init__(
-        self, start: Motion, mount: MountedCamera, noise: ImuNoise, settings: AgentSettings
+        self, start: Start, T_imu_cam: Array, noise: NoiseMeter, settings: AgentSettings
     ) -> None:
         clones = settings.window + 1  # the window, and the frame at hand
-        self.state = FilterState(
-            start, mount.time_offset_s, _TIME_OFFSET_SIGMA_S, clones, settings.landmarks
-        )
-        self._T_imu_cam = mount.T_imu_cam
-        self._spectra = noise.spectra
+        self.state = FilterState(start, clones, settings.landmarks)
+        self._T_imu_cam = T_imu_cam
+        self._noise = noise
+        self._noise_gained = np.zeros((3, 3))
         self._window: list[int] = []  # slots of the clones that are kept, oldest first
         self._current = 0  # slot of the frame at hand
         self._clone_stamps_ns = np.zeros(clones, np.int64)
@@ -64,6 +71,7 @@ class Filter:
         self._seen = np.empty((0, clones), bool)
         self._slots = np.empty(0, np.int64)
         self._misses = np.zeros(settings.landmarks, np.int64)
+        self._gate = 1.0
         self.at_rest = False
         self.tested, self.failed = 0, 0  # tracks and landmarks put to the chi-square test so far
 
@@ -71,10 +79,14 @@ class Filter:
         """Advance to the instant of the image stamped `stamp_ns`."""
         state = self.state
         to_ns = max(stamp_ns + round(state.time_offset_s * NS_PER_S), state.motion.stamp_ns)
-        state.propagate(imu.steps(state.motion.stamp_ns, to_ns), to_ns, self._spectra)
+        span_s, R = (to_ns - state.motion.stamp_ns) / NS_PER_S, state.motion.R
+        gain_s = 0.0 if self.at_rest else _SLOW_NOISE * span_s
+        self._noise_gained = R @ self._noise.accel_floor @ R.T * gain_s
+        state.propagate(imu.steps(state.motion.stamp_ns, to_ns), to_ns, self._noise.spectra)
         self._current = min(set(range(len(state.clones))) - set(self._window))
         self._clone_stamps_ns[self._current] = stamp_ns
-        turn_rate = imu.steps(to_ns - 1, to_ns)[0, 1:4] - state.motion.bias[:3]
+        steps = imu.steps(to_ns - _TURN_RATE_SPAN_NS, to_ns)
+        turn_rate = steps[:, 0] @ steps[:, 1:4] / steps[:, 0].sum() - state.motion.bias[:3]
         # At rest the turn rate is all noise, from which a false time offset would be learnt.
         state.clone(self._current, self._T_imu_cam, turn_rate * (not self.at_rest))
 
@@ -104,6 +116,16 @@ class Filter:
             self.state.move_anchors(oldest, self._current)
             self._seen[:, oldest] = False
         return misfit_ids
+
+    def reported_motion(self) -> Motion:
+        """A copy of the state, its covariance raised by the noise that the filter leaves out."""
+        own = self.state.motion
+        covariance = own.covariance.copy()
+        excess = own.R @ self._noise.accel_excess @ own.R.T
+        covariance[VELOCITY, VELOCITY] += excess * _NOISE_MEMORY_S
+        return Motion(
+            own.stamp_ns, own.R.copy(), own.v.copy(), own.p.copy(), own.bias.copy(), covariance
+        )
 
     def landmarks_cam(self) -> tuple[Array, Array]:
         """The track ids (N,) of the state's landmarks, and where they are in the camera (N, 3)."""
@@ -165,9 +187,10 @@ class Filter:
             slots,
             self._views[rows, self._current],
             self._current,
+            self._gate,
         )
         if len(residual):
-            state.update(HP, S, residual)
+            state.update(HP, S, residual, self._noise_gained)
         self._count(len(passed), passed)
         self._misses[slots] = np.where(passed, 0, self._misses[slots] + 1)
         misfits[rows] = (self._misses[slots] >= _MAX_MISSES) | (state.landmarks[slots, 2] <= 0)
@@ -194,14 +217,17 @@ class Filter:
         used = due[chosen]
         used[promoted] = True
         P_clones = np.ascontiguousarray(state.P[state.clone_columns, state.clone_columns])
-        passed, constraints = _gate_tracks(rows, np.where(used, counts, 0), P_clones)
+        passed, constraints = _gate_tracks(rows, np.where(used, counts, 0), P_clones, self._gate)
         for i in promoted[passed[promoted]]:
             slot = state.add_landmark(landmarks[i], self._current, rows[i, :3])
             self._slots[chosen[i]], self._misses[slot] = slot, 0
         if len(constraints):
             state.update_clones(constraints)
         self._seen[chosen[used]] = False
-        self._count(int(used.sum()), passed)
+        self._count(tested := int(used.sum()), passed)
+        surplus = (1.0 - _FAILING_SHARE) * tested - np.count_nonzero(passed)
+        step = _GATE_PACE * surplus / (1.0 + _GATE_PACE * tested)
+        self._gate = min(max(self._gate * float(np.exp(step)), _GATE_RANGE[0]), _GATE_RANGE[1])
         misfits[chosen[used & ~passed]] = True
         return misfits
 
@@ -262,7 +288,7 @@ def _mahalanobis(S: Array, residual: Array) -> float:
 
 
 @kernel
-def _gate_tracks(rows: Array, counts: Array, P_clones: Array) -> tuple[Array, Array]:
+def _gate_tracks(rows: Array, counts: Array, P_clones: Array, gate: float) -> tuple[Array, Array]:
     """Which tracks pass the chi-square test, and their constraints for `update_clones`."""
     passed = np.zeros(len(counts), np.bool_)
     constraints, end = np.empty((counts.sum(), 1 + len(P_clones))), 0
@@ -270,7 +296,7 @@ def _gate_tracks(rows: Array, counts: Array, P_clones: Array) -> tuple[Array, Ar
         if counts[i] == 0:
             continue
         H, residual = rows[i, 3 : counts[i], 4:].copy(), rows[i, 3 : counts[i], 0].copy()
-        passed[i] = _mahalanobis(H @ P_clones @ H.T, residual) < _chi_square_limit(len(H))
+        passed[i] = _mahalanobis(H @ P_clones @ H.T, residual) < gate * _chi_square_limit(len(H))
         if passed[i]:
             for row in range(len(H)):
                 constraints[end, 0] = rows[i, 3 + row, 0]
@@ -289,6 +315,7 @@ def _landmark_innovations(
     slots: Array,
     views: Array,
     camera: int,
+    gate: float,
 ) -> tuple[Array, Array, Array, Array]:
     """H P, S and the residual of the landmarks that pass the chi-square test, and which do."""
     passed, Js = np.zeros(len(slots), np.bool_), np.empty((len(slots), 3, 10))
@@ -306,7 +333,7 @@ def _landmark_innovations(
         at, at_anchor = FIRST_CLONE + 6 * len(clones) + 3 * slot, FIRST_CLONE + 6 * anchors[slot]
         chain(P, J, at, at_anchor, at_camera, rows)
         chain(rows.T.copy(), J, at, at_anchor, at_camera, own)
-        passed[i] = _mahalanobis(own, J[:2, 0].copy()) < _chi_square_limit(2)
+        passed[i] = _mahalanobis(own, J[:2, 0].copy()) < gate * _chi_square_limit(2)
         if passed[i]:
             residual[2 * n], residual[2 * n + 1] = J[0, 0], J[1, 0]
             starts[n, 0], starts[n, 1] = at, at_anchor

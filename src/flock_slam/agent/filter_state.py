@@ -23,6 +23,12 @@ MOTION = slice(0, 15)
 TIME_OFFSET = 15
 FIRST_CLONE = 16
 
+_MIN_GAUGE_LANDMARKS = 4
+_MIN_GAUGE_INVERSE_DEPTH = 1e-3  # 1/m
+_MAX_GROWTH = 0.5  # of the scene in one update, as far as the covariance follows it
+_SPEEDING = (3, 4, 5, 0, 1, 12, 13, 14)  # velocity, then what drives it: tilt, accelerometer bias
+_MAX_SHRINKING = 0.005  # at one frame
+
 
 @dataclass
 class Motion:
@@ -49,26 +55,29 @@ class Motion:
         return Motion(to_ns, R, v, p, self.bias.copy(), covariance), transition
 
 
+@dataclass(frozen=True)
+class Start:
+    """What the filter begins with: the motion, and what is known of the camera's time offset."""
+
+    motion: Motion
+    time_offset_s: float
+    offset_sigma_s: float
+
+
 class FilterState:
     """The IMU's motion, the camera's time offset, past camera poses and landmarks."""
 
-    def __init__(
-        self,
-        start: Motion,
-        time_offset_s: float,
-        offset_sigma_s: float,
-        clones: int,
-        landmarks: int,
-    ) -> None:
-        self.time_offset_s = time_offset_s
+    def __init__(self, start: Start, clones: int, landmarks: int) -> None:
+        self.time_offset_s = start.time_offset_s
         self.clones = np.tile(np.eye(4), (clones, 1, 1))  # T_odom_cam
         self.landmarks = np.zeros((landmarks, 3))
         self.anchors = np.full(landmarks, -1)  # a clone's slot; -1 marks a free landmark slot
+        self.newest = 0  # the slot of the last clone made
         self.first_landmark = FIRST_CLONE + 6 * clones
         self.clone_columns = slice(FIRST_CLONE, self.first_landmark)
         self.P = np.zeros((self.first_landmark + 3 * landmarks,) * 2)
-        self.P[TIME_OFFSET, TIME_OFFSET] = offset_sigma_s**2
-        self._adopt(deepcopy(start))
+        self.P[TIME_OFFSET, TIME_OFFSET] = start.offset_sigma_s**2
+        self._adopt(deepcopy(start.motion))
 
     def _adopt(self, motion: Motion) -> None:
         self.P[MOTION, MOTION] = motion.covariance
@@ -84,7 +93,7 @@ class FilterState:
     def clone(self, slot: int, T_imu_cam: Array, turn_rate_imu: Array) -> None:
         """Put the camera's pose at the true instant of the image into `slot`."""
         motion = self.motion
-        self.clones[slot] = motion.T_odom_imu @ T_imu_cam
+        self.clones[slot], self.newest = motion.T_odom_imu @ T_imu_cam, slot
         turn_rate = motion.R @ turn_rate_imu
         J = np.zeros((6, FIRST_CLONE))
         J[:3, ROTATION] = J[3:, POSITION] = np.eye(3)
@@ -112,8 +121,14 @@ class FilterState:
         """Express the landmarks that are anchored in clone `old` in clone `new`."""
         _move_anchors(self.P, self.clones, self.landmarks, self.anchors, old, new)
 
-    def update(self, HP: Array, S: Array, residual: Array) -> None:
-        """The Kalman update, given H P and the innovation's covariance."""
+    def update(
+        self, HP: Array, S: Array, residual: Array, noise_gained: Array | None = None
+    ) -> None:
+        """The Kalman update, given H P and the innovation's covariance.
+
+        `noise_gained` (3, 3) is what accelerometer noise has added to the velocity's variance since
+        it was last given; see `_shrinking`.
+        """
         lower, failed = dpotrf(S, lower=True)
         if failed:
             return
@@ -121,7 +136,10 @@ class FilterState:
         root = dtrsm(1.0, lower, np.vstack([HP.T, residual]), side=1, lower=True, trans_a=True)
         gain_root = root[:-1]
         self.P -= gain_root @ gain_root.T
-        self.correct(gain_root @ root[-1])
+        error = gain_root @ root[-1]
+        if noise_gained is not None:
+            error += _shrinking(self.P, self.landmarks, self.anchors, noise_gained)
+        self.correct(error)
 
     def update_clones(self, rows: Array) -> None:
         """The update by whitened `rows` (M, 1 + 6C): residual, then Jacobian by the clones."""
@@ -141,10 +159,19 @@ class FilterState:
     def correct(self, error: Array) -> None:
         """Move the estimate by `error`, which is laid out as `P` is."""
         motion = self.motion
-        _correct_poses(motion.R, motion.v, motion.p, self.clones, error)
+        _correct(
+            self.P,
+            motion.R,
+            motion.v,
+            motion.p,
+            self.clones,
+            self.newest,
+            self.landmarks,
+            self.anchors,
+            error,
+        )
         motion.bias += error[BIAS]
         self.time_offset_s += float(error[TIME_OFFSET])
-        _correct_landmarks(self.P, self.landmarks, error[self.first_landmark :].reshape(-1, 3))
 
     def _derive(self, at: int, J: Array, source: slice) -> None:
         """Make the error from index `at` on equal to `J` times the error in `source`."""
@@ -157,33 +184,108 @@ class FilterState:
 
 
 @kernel
-def _correct_landmarks(P: Array, landmarks: Array, errors: Array) -> None:
-    """Add `errors`, and keep each inverse depth's uncertainty the same share of its value.
+def _scale_gauge(P: Array, landmarks: Array, anchors: Array) -> Array:
+    """The row that reads from an error by what share it grows the scene; zero with few landmarks.
 
-    A change of scale moves all inverse depths by one share, and images cannot show it. Were the
-    covariance left behind as estimates move, they would seem to, and the path would swell.
+    It is a mean over the landmarks' depths, in which the best known count the most.
     """
-    factors, first = np.ones(len(P)), len(P) - 3 * len(landmarks)
+    gauge, first, total, count = np.zeros(len(P)), len(P) - 3 * len(landmarks), 0.0, 0
     for slot in range(len(landmarks)):
-        if landmarks[slot, 2] > 0.0:
-            factors[first + 3 * slot + 2] = min(
-                max(1.0 + errors[slot, 2] / landmarks[slot, 2], 0.5), 2.0
-            )
-        for i in range(3):
-            landmarks[slot, i] += errors[slot, i]
-    for i in range(len(P)):
-        row, own = P[i], factors[i]
-        for j in range(len(row)):
-            row[j] *= own * factors[j]
+        at, rho = first + 3 * slot + 2, landmarks[slot, 2]
+        if anchors[slot] >= 0 and rho > _MIN_GAUGE_INVERSE_DEPTH and P[at, at] > 0.0:
+            gauge[at] = -rho / P[at, at]
+            total, count = total + rho * rho / P[at, at], count + 1
+    return gauge * (1.0 / total if count >= _MIN_GAUGE_LANDMARKS else 0.0)
 
 
 @kernel
-def _correct_poses(R: Array, v: Array, p: Array, clones: Array, error: Array) -> None:
+def _shrinking(P: Array, landmarks: Array, anchors: Array, noise_gained: Array) -> Array:
+    """The correction that undoes the swelling which accelerometer noise causes.
+
+    The filter learns scale by regressing the acceleration that it sees on the one that it feels.
+    Noise in the latter dilutes that regression, and so enlarges the path: the log-likelihood's
+    slope along the scale is too high by the degrees of freedom of the noise that images resolve.
+    For a double integrator in its steady state, those are half of trace(noise / variance).
+    """
+    gauge = _scale_gauge(P, landmarks, anchors)
+    with_scale = P @ gauge
+    variance = gauge @ with_scale
+    if not variance > 0.0:
+        return np.zeros(len(P))
+    given_scale = np.empty((len(_SPEEDING), len(_SPEEDING)))
+    for i, a in enumerate(_SPEEDING):
+        for j, b in enumerate(_SPEEDING):
+            given_scale[i, j] = P[a, b] - with_scale[a] * with_scale[b] / variance
+        given_scale[i, i] += 1e-15
+    information, freedom = np.linalg.inv(given_scale), 0.0
+    for i in range(3):
+        for j in range(3):
+            freedom += 0.5 * information[i, j] * noise_gained[i, j]
+    return with_scale * -min(max(freedom, 0.0), _MAX_SHRINKING / variance)
+
+
+@kernel
+def _correct(
+    P: Array,
+    R: Array,
+    v: Array,
+    p: Array,
+    clones: Array,
+    newest: int,
+    landmarks: Array,
+    anchors: Array,
+    error: Array,
+) -> None:
+    """Move the poses and landmarks by `error`, and take the doubt about scale along.
+
+    Images cannot show a change of scale, which stretches the velocity, the path and the depths as
+    they are now estimated. Were the covariance left along an earlier estimate, images would seem
+    to show it, and the filter would grow sure of whatever scale it began with.
+    """
+    first = len(P) - 3 * len(landmarks)
+    growth = min(max(_scale_gauge(P, landmarks, anchors) @ error, -_MAX_GROWTH), _MAX_GROWTH)
+    turn = np.zeros(len(P))  # of the direction in which scale moves the state
+    _add_stretch(turn, v, clones, newest, -1.0)
     _correct_pose(R, p, error[:3], error[6:9])
     _correct_pose(np.eye(3), v, error[:3], error[3:6])
     for slot in range(len(clones)):
         own = error[FIRST_CLONE + 6 * slot :]
         _correct_pose(clones[slot, :3, :3], clones[slot, :3, 3], own[:3], own[3:6])
+    _add_stretch(turn, v, clones, newest, 1.0 / (1.0 + growth))
+    factors = np.ones(len(P))  # keep each inverse depth's uncertainty the same share of its value
+    for slot in range(len(landmarks)):
+        at, rho = first + 3 * slot, landmarks[slot, 2]
+        if anchors[slot] < 0:
+            continue
+        landmarks[slot, 0] += error[at]
+        landmarks[slot, 1] += error[at + 1]
+        # The growth that all share is linear in depth, as it is in the path.
+        landmarks[slot, 2] = rho + error[at + 2] / (1.0 + growth)
+        turn[at + 2] = landmarks[slot, 2] * growth / (1.0 + growth)
+        if rho > 0.0:
+            factors[at + 2] = min(max(landmarks[slot, 2] / rho, 0.5), 2.0)
+    _transform(P, factors, turn, _scale_gauge(P, landmarks, anchors))
+
+
+@kernel
+def _add_stretch(total: Array, v: Array, clones: Array, centre: int, share: float) -> None:
+    """Add the error that stretches the velocity, and the path about clone `centre`, by `share`."""
+    for i in range(3):
+        total[3 + i] += share * v[i]
+        for slot in range(len(clones)):
+            offset = clones[slot, i, 3] - clones[centre, i, 3]
+            total[FIRST_CLONE + 6 * slot + 3 + i] += share * offset
+
+
+@kernel
+def _transform(P: Array, factors: Array, turn: Array, gauge: Array) -> None:
+    """P = M P M', in one pass, for M = (I + turn gauge') diag(factors)."""
+    cross = factors * (P @ (factors * gauge))
+    cross += 0.5 * (gauge @ cross) * turn
+    for i in range(len(P)):
+        row, factor, a, b = P[i], factors[i], turn[i], cross[i]
+        for j in range(len(row)):
+            row[j] = row[j] * (factor * factors[j]) + (a * cross[j] + b * turn[j])
 
 
 @kernel

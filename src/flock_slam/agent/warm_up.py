@@ -23,9 +23,8 @@ def warm_up() -> None:
     """Fly a tiny made-up flight: at rest, then accelerating sideways over a flat floor."""
     camera = RadTanCamera(160, 120, 120.0, 120.0, 80.0, 60.0)
     T_imu_cam = transform(np.diag([1.0, -1.0, -1.0]), np.zeros(3))
-    agent = Agent(
-        "warm-up", Rig((MountedCamera(camera, T_imu_cam),)), AgentSettings(corners=40, window=5)
-    )
+    rig = Rig((MountedCamera(camera, T_imu_cam),))
+    agent = Agent("warm-up", rig, AgentSettings(corners=40, window=5))
     stamps = np.arange(0, _FRAMES * _FRAME_NS, _FRAME_NS // 10)
     accel = np.tile([0.0, 0.0, GRAVITY_M_S2], (len(stamps), 1))
     accel[stamps > _REST_FRAMES * _FRAME_NS, 0] = 1.0
@@ -43,7 +42,7 @@ def warm_up() -> None:
         )
         agent.process(frame)
         views.append((frame.stamp_ns, agent.tracks))
-    start_in_motion(imu, views[-10:], T_imu_cam, 1.0)
+    start_in_motion(imu, views[-10:], rig.cameras[0], rig.imu_noise.spectra, 1.0)
     Describer(camera, 50).describe(frame.image, agent.tracks.pixels, np.array([0.0, 1.0, 0.0]))
     xy, words = np.zeros((1, 2)), np.zeros((1, 4), np.uint64)
     match_nearby(xy, words, xy, words, np.ones(1))

@@ -17,6 +17,7 @@ def test_a_young_map_keeps_the_bends_of_agents_that_fly_together():
 
 def test_culling_joins_imu_intervals_and_costs_no_accuracy(monkeypatch):
     monkeypatch.setattr("flock_slam.server.culling._SETTLED_KEYFRAMES", 20)  # a shorter flight
+    monkeypatch.setattr("flock_slam.server.culling._MOST_SHARP_BENDS", (4, 16))
     flight = Circling(24.0, rate=0.8)
     keyframes = list(flight.keyframes(ROOM, "a", np.arange(0, 24, 0.3)))
     server = Server(ServerSettings())
@@ -47,3 +48,14 @@ def test_a_budget_is_kept_and_every_frame_still_has_its_pose():
     assert len(result.trajectories[0].keyframes) == 30
     assert len(result.trajectories[0].frames) == 2 * len(keyframes) - 1
     assert team_error(result, a=flight) < 0.03
+
+
+def test_a_few_sharp_bends_outlive_the_keyframes_around_them(monkeypatch):
+    keyframes = list(Circling(20.0, rate=0.0).keyframes(ROOM, "a", np.arange(0, 20, 0.5)))
+    monkeypatch.setattr("flock_slam.server.culling._TWINS", 1)
+    kept = []
+    for most in (0, 6):
+        monkeypatch.setattr("flock_slam.server.culling._MOST_SHARP_BENDS", (most, 160))
+        result = serve(Server(ServerSettings()), keyframes, optimise=False)
+        kept.append(len(result.trajectories[0].keyframes))
+    assert kept[0] < kept[1] <= kept[0] + 6

@@ -25,6 +25,7 @@ class KeyframeTable(Table):
     alive: Array
     at_rest: Array  # ever since the keyframe before, culled or not
     revisits: Array  # it sees ground that was mapped before
+    sharp: Array  # it is redundant, but kept for the bend of the path there
     anchor: Array  # once culled: the living keyframe that its state moves with
     T_map_imu: Array
     T_map_cam: Array
@@ -46,6 +47,7 @@ class KeyframeTable(Table):
             alive=True,
             at_rest=False,
             revisits=False,
+            sharp=False,
             anchor=np.int64(NONE),
             velocity=np.zeros(3),
             bias=np.zeros(6),

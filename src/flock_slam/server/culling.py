@@ -1,8 +1,8 @@
 """Removes keyframes that add nothing to the map.
 
 The IMU intervals on either side become one, since a link is always cut anew from the run's log.
-Where that would be too long to trust, a keyframe goes only if others stand in its very place. It
-then keeps its state, fixed to one of them, so that the frames around it can still be placed.
+Where that would be too long to trust, a keyframe goes only if others stand in its very place.
+Either way it keeps its state, fixed to a living keyframe, to place the frames around it.
 """
 
 import numpy as np
@@ -22,6 +22,9 @@ _MAX_IMU_DRIFT_M = 0.01  # standard deviation over the joined interval, along th
 # neighbours stays, unless it is on known ground in a map large enough to be sure of its scale.
 _MAX_BEND_M = 0.005
 _SETTLED_KEYFRAMES = 200
+# A rig that is waved about on the spot adds nothing to the map, and yet tells scale best of all.
+_SHARP_BEND_M = 0.04
+_MOST_SHARP_BENDS = (40, 160)  # kept for that alone: in a run, in a map
 _TWINS = 6  # keyframes in the same place that make another needless
 _TWIN_PARALLAX_RAD = 0.08
 _TWIN_COSINE = 0.97  # between optical axes
@@ -43,10 +46,10 @@ def cull_if_redundant(atlas: Atlas, keyframe: int) -> None:
     if rests_between(atlas, before, after):
         _remove(atlas, keyframe, before)
     elif _redundancy(atlas, keyframe) > _REDUNDANT_SHARE:
-        if _can_join(atlas, before, keyframe, after):
-            _remove(atlas, keyframe, before)
-        elif len(twins := _twins(atlas, keyframe)) >= _TWINS:
-            _remove(atlas, keyframe, int(twins[0]))
+        joined = _can_join(atlas, before, keyframe, after)
+        twins = () if joined else _twins(atlas, keyframe)
+        if (joined or len(twins) >= _TWINS) and not _tells_scale(atlas, before, keyframe, after):
+            _remove(atlas, keyframe, before if joined else int(twins[0]))
 
 
 def keep_to_budget(atlas: Atlas, budget: int, spared: set[int]) -> None:
@@ -81,16 +84,30 @@ def _redundancy(atlas: Atlas, keyframe: int) -> float:
 
 def _can_join(atlas: Atlas, before: int, keyframe: int, after: int) -> bool:
     table, run = atlas.keyframes, atlas.run_of(keyframe)
-    part, seconds = (table.stamp_ns[[keyframe, after]] - table.stamp_ns[before]) / NS_PER_S
+    seconds = (table.stamp_ns[after] - table.stamp_ns[before]) / NS_PER_S
     if not run.rig.has_imu:
         return bool(seconds <= MAX_IMU_SPAN_S)
     drift_m = np.sqrt(np.linalg.eigvalsh(run.accel_spectrum)[0] * seconds**3 / 3)
     if seconds > MAX_IMU_SPAN_S or drift_m > _MAX_IMU_DRIFT_M:
         return False
-    first, middle, last = table.T_map_imu[[before, keyframe, after], :3, 3]
-    bend_m = np.linalg.norm(middle - first - (last - first) * part / seconds)
     settled = table.revisits[keyframe] and len(atlas.keyframes_in(run.map_id)) >= _SETTLED_KEYFRAMES
-    return bool(settled or bend_m < _MAX_BEND_M)
+    return bool(settled or _bend_m(atlas, before, keyframe, after) < _MAX_BEND_M)
+
+
+def _tells_scale(atlas: Atlas, before: int, keyframe: int, after: int) -> bool:
+    """Whether a keyframe is, or can become, one of the few that are kept for their sharp bend."""
+    table, run = atlas.keyframes, atlas.run_of(keyframe)
+    if run.rig.has_imu and _bend_m(atlas, before, keyframe, after) > _SHARP_BEND_M:
+        kept = [table.sharp[ids].sum() for ids in (run.keyframes, atlas.keyframes_in(run.map_id))]
+        table.sharp[keyframe] |= np.less(kept, _MOST_SHARP_BENDS).all()
+    return bool(table.sharp[keyframe])
+
+
+def _bend_m(atlas: Atlas, before: int, keyframe: int, after: int) -> float:
+    table = atlas.keyframes
+    part, whole = table.stamp_ns[[keyframe, after]] - table.stamp_ns[before]
+    first, middle, last = table.T_map_imu[[before, keyframe, after], :3, 3]
+    return float(np.linalg.norm(middle - first - (last - first) * (part / whole)))
 
 
 def _twins(atlas: Atlas, keyframe: int) -> Array:

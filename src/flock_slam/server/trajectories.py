@@ -8,7 +8,7 @@ from flock_slam.geometry.preintegration import imu_steps, integrate
 from flock_slam.geometry.similarity import rigid, scaled
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, Trajectory
 from flock_slam.server.atlas import Atlas
-from flock_slam.server.problem import MAX_IMU_SPAN_S, rests_between
+from flock_slam.server.problem import rests_between
 from flock_slam.server.run import Run
 
 
@@ -16,7 +16,7 @@ def poses_at(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
     """The run's `T_map_imu` at increasing stamps on the IMU's clock."""
     if not run.rig.has_imu:
         return _by_odometry(atlas, run, stamps_ns)
-    table, ids, imu = atlas.keyframes, _knots(atlas, run), run.imu
+    table, ids, imu = atlas.keyframes, np.array(run.keyframes), run.imu
     instants = table.stamp_ns[ids] + run.instant_ns(0)
     before = np.clip(np.searchsorted(instants, stamps_ns, "right") - 1, 0, len(ids) - 1)
     poses = table.T_map_imu[ids[before]]
@@ -40,7 +40,7 @@ def poses_at(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
 
 def _by_odometry(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
     """Each of the run's frames, between where the keyframes before and after it would have it."""
-    table, ids = atlas.keyframes, _knots(atlas, run)
+    table, ids = atlas.keyframes, np.array(run.keyframes)
     known_ns, first = np.unique(
         np.concatenate([table.stamp_ns[run.keyframes], *run.frame_stamps_ns]), return_index=True
     )
@@ -52,13 +52,6 @@ def _by_odometry(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
     before, after = (rigid(moves[end(at).astype(int)] @ told) for end in (np.floor, np.ceil))
     blend = before + (at % 1.0)[:, None, None] * (after - before)
     return Trajectory(stamps_ns, tidied(tidied(blend)))
-
-
-def _knots(atlas: Atlas, run: Run) -> Array:
-    """The living keyframes, and the culled ones wherever the IMU could not bridge the gap."""
-    table, ids, living = atlas.keyframes, np.array(run.keyframes), atlas.living(run)
-    long = np.append(np.diff(table.stamp_ns[living]) > MAX_IMU_SPAN_S * NS_PER_S, False)
-    return ids[table.alive[ids] | long[np.searchsorted(living, ids, "right") - 1]]
 
 
 @kernel

@@ -42,7 +42,7 @@ _MIN_TRACKS = 15
 _MIN_FITTING_SHARE = 0.6
 _TOLERANCE = 1.5  # times the pixel variance: a track that errs so much counts half
 # The filter goes over the same two seconds again, so it starts this many times less sure.
-_DOUBT = 3.0
+_DOUBT = 2.0
 
 
 def start_at_rest(imu: ImuSamples, first_ns: int, last_ns: int, offset_s: float) -> Start:

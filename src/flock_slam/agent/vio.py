@@ -19,7 +19,7 @@ from flock_slam.model.settings import AgentSettings
 _START_SPAN_NS = 1_950_000_000  # of flight that a start in motion is fitted to
 _RETRY_NS = 240_000_000
 _MAX_IMU_LACK_NS = 5_000_000  # before the newest image; past this a start waits for the next
-_MAX_SCALE_SPREAD = 0.15  # for a start in motion; steady flight reveals no scale
+_MAX_SCALE_SPREAD = 0.08  # for a start in motion; steady flight reveals no scale
 _PATIENCE_NS = 2_500_000_000  # the spread that is accepted doubles with each such wait
 
 

@@ -11,25 +11,26 @@ from tempfile import TemporaryDirectory
 
 from flock_slam.threads import pin_threads
 
-pin_threads()
+pin_threads()  # before NumPy loads
 
-import numpy as np  # noqa: E402
-from measure import measure  # noqa: E402
-from renders import DEFAULT_CACHE, cached_flights  # noqa: E402
-from tabulation import table  # noqa: E402
-from trials import yardstick_of  # noqa: E402
+# ruff: noqa: E402
+import numpy as np
+from measure import measure
+from renders import DEFAULT_CACHE, cached_flights
+from tabulation import table
+from trials import yardstick_of
 
-from flock_slam.geometry.lie import exp_so3, inverse, transform  # noqa: E402
-from flock_slam.model.errors import FlockError  # noqa: E402
-from flock_slam.model.settings import AgentSettings  # noqa: E402
-from flock_slam.pair.relative.estimator import RelativeEstimator  # noqa: E402
-from flock_slam.pair.relative.state import Noise  # noqa: E402
-from flock_slam.pair.relative.views import PairView, ViewMaker  # noqa: E402
-from flock_slam.recordings.opening import open_recording  # noqa: E402
-from flock_slam.recordings.recording import Recording  # noqa: E402
-from flock_slam.recordings.tum import read_tum  # noqa: E402
-from flock_slam.replay.flyer import Flight, Flyer  # noqa: E402
-from flock_slam.report.relative_log import errors_of, trajectory_of, true_relative  # noqa: E402
+from flock_slam.geometry.lie import exp_so3, inverse, transform
+from flock_slam.model.errors import FlockError
+from flock_slam.model.settings import AgentSettings
+from flock_slam.pair.relative.estimator import RelativeEstimator
+from flock_slam.pair.relative.state import Noise
+from flock_slam.pair.relative.views import PairView, ViewMaker
+from flock_slam.recordings.opening import open_recording
+from flock_slam.recordings.recording import Recording
+from flock_slam.recordings.tum import read_tum
+from flock_slam.replay.flyer import Flight, Flyer
+from flock_slam.report.relative_log import errors_of, trajectory_of, true_relative
 
 _PARTS = ("real", "rendered", "noisy")
 _CONVERGED_S, _KB_S, _WRONG_M = 8.0, 400.0, 1.0
@@ -82,7 +83,8 @@ def command_row(case: Case, yardstick: Path | None, verdicts: Verdicts) -> list[
         yardstick_ms = yardstick_of(yardstick, [case.a], None) if yardstick else None
         whole = run()
         true_m = np.linalg.norm(read_tum(out / "relative_truth.tum").positions[0])
-        wrong = run("--distance", true_m + _WRONG_M, "--duration", 2 * _CONVERGED_S)
+        wrong = run("--distance", true_m + _WRONG_M, "--duration", 1.5 * _CONVERGED_S)
+        first_m = np.linalg.norm(read_tum(out / "relative.tum").positions[0])
     score, (degrees, metres), held = whole["score"], case.targets or (None, None), verdicts.held
     converged_s = wrong["score"]["converged_s"]
     converged_s = np.inf if converged_s is None else converged_s
@@ -93,6 +95,7 @@ def command_row(case: Case, yardstick: Path | None, verdicts: Verdicts) -> list[
         held(f"{case.name}, position", score["position_rmse_m"], metres, 3),
         f"{score['nees']:.1f}",
         f"{wrong['first_pose_s']:.1f}",
+        f"{abs(first_m - true_m):.2f}",
         held(f"{case.name}, convergence", converged_s, _CONVERGED_S, 1),
         held(f"{case.name}, traffic", whole["kB_s"], _KB_S, 0),
         f"{cpu_ms:.1f}",
@@ -175,7 +178,7 @@ def main() -> None:
     for name, targets in _SIMULATED.items() if "rendered" in parts else ():
         cases.append(Case(f"Rendered, {name} baseline", flights["lead"], flights[name], 0, targets))
     header = ["Case", "Rotation, °", "Position, m", "NEES"]
-    more = ["First pose, s", "Converged, s", "kB/s", "CPU, ms", "CPU ÷ yardstick"]
+    more = ["First pose, s", "Its error, m", "Converged, s", "kB/s", "CPU, ms", "CPU ÷ yardstick"]
     rows = [command_row(case, yardstick, verdicts) for case in cases]
     print(table("The command, as RMSE after convergence:", header + more, rows), end="", flush=True)
     if "noisy" in parts:

@@ -59,7 +59,7 @@ def out_of_step(t):
     return pose((0, 0, 0), (0.3 + 0.3 * np.sin(0.6 * t), 0, 0)) @ swinging(t + 1.5)
 
 
-def views(path, seconds, seed, faults=Faults(), world=0, relief_m=0.0, times=None):  # noqa: B008
+def views(path, seconds, seed, faults=Faults(), world=0, relief_m=0.0, times=None):
     """The views along `path`, whose odometry drifts in a frame of its own."""
     scene, rng = np.random.default_rng([1, world]), np.random.default_rng([2, seed])
     points = scene.uniform((-6, 5 - relief_m, -3), (18, 5, 3), (600, 3))

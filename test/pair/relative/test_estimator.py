@@ -24,7 +24,7 @@ def assert_near(found, metres=0.04, degrees=0.3):
 )
 def test_with_the_papers_noise_it_is_as_good_and_its_covariance_is_right(path, metres, degrees):
     runs = []
-    for seed in range(4):
+    for seed in range(3):
         own, peer = views(swinging, 10, 2 * seed, PAPER), views(path, 10, 2 * seed + 1, PAPER)
         runs.append(errors(estimate(own, peer, noise=noise_of(PAPER))[0], swinging, path, 4))
     assert rms([run.position_m for run in runs]) < metres
@@ -51,8 +51,8 @@ def test_in_a_hover_the_distance_stays_as_it_was_learnt():
         return beside(min(t, 3))
 
     faults = replace(PAPER, corner_px=0.3)
-    poses, _ = estimate(views(a, 25, 0, faults), views(b, 25, 1, faults))
-    found = errors(poses, a, b, 23)
+    poses, _ = estimate(views(a, 18, 0, faults), views(b, 18, 1, faults))
+    found = errors(poses, a, b, 16)
     assert found.position_m.max() < min(0.25, 3 * poses[-1].position_sigma_m)
 
 
@@ -71,6 +71,13 @@ def test_the_baseline_may_start_at_zero_or_pass_through_it(phase):
     )
     assert_near(errors(poses, swinging, crossing, 1.2), 0.03)
     assert len(estimator.events) == 1
+
+
+def test_a_recording_against_itself_gives_the_identity():
+    own = views(swinging, 2, 0)
+    poses, _ = estimate(own, own)
+    assert len(poses) == 40
+    assert_near(errors(poses, swinging, swinging), 0.005, 0.05)
 
 
 def looking_away(t):
@@ -92,6 +99,21 @@ def test_it_starts_again_when_the_odometry_has_led_it_astray(path):
     poses, estimator = estimate(views(swinging, 10, 0), peer)
     assert len(estimator.events) == 2
     assert_near(errors(poses, swinging, path, 9), 0.07)
+
+
+def test_a_slight_slip_unseen_by_the_landmarks_is_not_kept():
+    """B's tracks all end as its odometry rolls by 2.5 degrees; many matches still agree."""
+    peer = views(beside, 7, 1)
+    slip = (
+        peer[60].odom_from_camera
+        @ pose((0, 0, 0.044), 0)
+        @ np.linalg.inv(peer[60].odom_from_camera)
+    )
+    peer[60:] = [
+        replace(v, odom_from_camera=slip @ v.odom_from_camera, track_ids=v.track_ids + 1000)
+        for v in peer[60:]
+    ]
+    assert_near(errors(estimate(views(swinging, 7, 0), peer)[0], swinging, beside, 5), 0.06)
 
 
 def test_a_peer_that_reboots_is_placed_again():

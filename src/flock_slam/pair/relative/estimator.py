@@ -143,7 +143,7 @@ class RelativeEstimator:
     def _start(self, pair: Pair, matches: Candidates) -> None:
         noise, rng, old = self._noise, self._rng, self._lock
         start = find_start(matches.seen, matches.a.up_cam, matches.b.up_cam, noise.match_px, rng)
-        if start is not None:
+        if start is not None and not (old and old.resume(pair, matches[start.inliers])):
             self._lock = Lock(start, pair, matches, self._guess(), noise, rng)
             self.events.append((pair.a.stamp_ns, old.doubt if old and old.doubt else self._why))
 

@@ -25,6 +25,7 @@ _VAGUEST_BEARING_RAD = 0.1  # past this, the baseline is too short to serve as t
 _STEADY_S = 0.1  # over which a camera's velocity is smoothed
 _JITTER_S = 1.0
 _GLANCE_ITERATIONS = 4
+_GLANCE_GATE = 50.0  # chi-square of the correction; wide, since odometry errs with heavy tails
 _CAUCHY_WIDTH = 2.0  # in standard deviations
 _CLOSE_SIGMAS, _CLOSE_SHARE = 1.5, 0.5
 _POSE_FREEDOM = 5  # this many matches fit some pose, whatever they are
@@ -163,7 +164,8 @@ class RelativeFilter:
         """Correct the state by matches that are seen once, and so give only an epipolar line.
 
         `back_a` and `back_b` are the poses of their two images in the present cameras. Unless
-        most of them then fit closely, they are taken for chance and False is returned.
+        most of them then fit closely, and a plausible correction makes them, they are taken for
+        chance and False is returned.
         """
         prior, P = self.state.head, self.covariance
         pull, information = np.zeros(HEAD), np.zeros((HEAD, HEAD))
@@ -182,7 +184,10 @@ class RelativeFilter:
             shared = np.linalg.inv(np.eye(HEAD) + own @ P[:HEAD, :HEAD])
             pull, information = shared @ ((H.T * weights) @ (misses_px + H @ error)), shared @ own
         close = np.count_nonzero(np.abs(misses_px) < _CLOSE_SIGMAS * sigma_px)
-        if close < _POSE_FREEDOM + _CLOSE_SHARE * len(seen):
+        if (
+            close < _POSE_FREEDOM + _CLOSE_SHARE * len(seen)
+            or pull @ P[:HEAD, :HEAD] @ pull > _GLANCE_GATE
+        ):
             return False
         self.state = self.state.moved(P[:, :HEAD] @ pull)
         self.covariance = P - P[:, :HEAD] @ information @ P[:HEAD]

@@ -1,5 +1,7 @@
 """A running filter with the tracks that feed it: which become landmarks, and when to give up."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
@@ -26,6 +28,7 @@ _LEAST_AGREEING_SHARE = 0.35  # of the matches that stand out by their looks alo
 _MOST_REJECTED_SHARE = 0.6  # of the landmarks, from one matching to the next
 _STRIKES = 2  # matchings in a row that speak against the pose
 _MOST_BANNED = 200
+_MOTION = "the landmarks' motion contradicted the pose"
 
 
 class Lock:
@@ -59,15 +62,19 @@ class Lock:
         self._usual = 1.0  # inverse depth of the scene, in the filter's unit
         if bearing.any():
             self._note_depths(triangulate(start.R_a_b, bearing, matches[start.inliers].seen)[0])
-        state, F = carried(state, *map(inverse, _backs(pair, matches)))
-        self.filter = RelativeFilter(state, F @ covariance @ F.T, noise)
+        self.filter = RelativeFilter(state, covariance, noise)
         self.ids, self.matches = np.empty((0, 2), np.int64), np.empty((0, 4))
         self.doubt: str | None = None
         self._noise, self._rng = noise, rng
         self._banned = np.empty(0, np.int64)
-        self._strikes = self._rejected = self._held = 0
+        self._misfits = self._restless = self._rejected = self._held = 0
         self._now_ns = self._seen_ns = pair.a.stamp_ns
-        self._take(pair, matches[start.inliers])
+        then = replace(pair, a=matches.a, b=matches.b)
+        self._take(then, matches[start.inliers])
+        self._held = len(self.ids)
+        if then.a is not pair.a or then.b is not pair.b:
+            self.update(then)
+            self.predict(then, pair)
 
     @property
     def coasting(self) -> bool:
@@ -92,14 +99,31 @@ class Lock:
         evident = alike.unrivalled().one_each().seen
         rho, misses_px = triangulate(state.R_a_b, state.baseline, evident, self._usual, 1.0)
         agreeing = misses_px < band_px
-        self._judge(agreeing, band_px)
-        if band_px > _WIDEST_BAND_PX:
-            return
-        if agreeing.sum() >= _FEWEST_MATCHES:
-            self._note_depths(rho[agreeing])
-        rho, misses_px = triangulate(state.R_a_b, state.baseline, alike.seen, self._usual, 1.0)
-        fitting = alike[(misses_px < band_px) & (rho < _NEAREST_SHARE * self._usual)].unrivalled()
-        self._take(pair, fitting[fitting.distances <= _MOST_BITS])
+        restless = self._rejected > _MOST_REJECTED_SHARE * max(self._held, _FEWEST_MATCHES)
+        self._restless = self._restless + 1 if restless else 0
+        fitted = False
+        if band_px <= _WIDEST_BAND_PX:
+            if agreeing.sum() >= _FEWEST_MATCHES:
+                self._note_depths(rho[agreeing])
+            rho, misses_px = triangulate(state.R_a_b, state.baseline, alike.seen, self._usual, 1.0)
+            near = alike[(misses_px < band_px) & (rho < _NEAREST_SHARE * self._usual)].unrivalled()
+            fitted = self._take(pair, near[near.distances <= _MOST_BITS])
+        self._rejected, self._held = 0, len(self.ids)
+        if fitted and agreeing.sum() >= _LEAST_AGREEING_SHARE * len(agreeing):
+            self._misfits = 0
+        elif len(agreeing) >= FEWEST_INLIERS:
+            self._misfits += 1
+        self.doubt = self._doubt(band_px)
+
+    def resume(self, pair: Pair, verified: Candidates) -> bool:
+        """Take in matches that RANSAC has verified, if they fit the pose after all.
+
+        Where the views have only begun to overlap, odometry knows more than five points do.
+        """
+        if self.doubt == _MOTION or not self._take(pair, verified):
+            return False
+        self.doubt, self._misfits = None, 0
+        return True
 
     def update(self, pair: Pair) -> None:
         seen = tracked(pair.a, pair.b, self.ids)[1]
@@ -111,10 +135,11 @@ class Lock:
         if len(self.ids) >= _FEWEST_LANDMARKS:
             self._seen_ns = self._now_ns
 
-    def _take(self, pair: Pair, matches: Candidates) -> None:
-        """All serve once. Those that both UAVs track also fill the free places of landmarks."""
+    def _take(self, pair: Pair, matches: Candidates) -> bool:
+        """All serve once, if they fit. Those that both UAVs track fill the landmarks' places."""
         ids, once = matches.track_ids(), matches.one_each()
-        if len(once) and self.filter.glance(once.seen, *_backs(pair, once), self._usual):
+        fitted = bool(len(once)) and self.filter.glance(once.seen, *_backs(pair, once), self._usual)
+        if fitted:
             self._seen_ns = self._now_ns
         elif len(self.ids) < _FEWEST_LANDMARKS:
             ids = ids[:0]  # nothing would show them up as mismatches
@@ -127,20 +152,15 @@ class Lock:
             rho = triangulate(state.R_a_b, state.baseline, seen, self._usual, self._noise.match_px)
             self.filter.add(seen, rho[0], self._usual)
             self.ids = np.vstack([self.ids, ids])
-        self._rejected, self._held = 0, len(self.ids)
+        return fitted
 
-    def _judge(self, agreeing: Array, band_px: float) -> None:
-        contradicted = len(agreeing) >= FEWEST_INLIERS and agreeing.mean() < _LEAST_AGREEING_SHARE
-        restless = self._rejected > _MOST_REJECTED_SHARE * max(self._held, _FEWEST_MATCHES)
-        self._strikes = self._strikes + 1 if contradicted or restless else 0
-        if band_px > _WIDEST_BAND_PX or (self.coasting and contradicted):
-            self.doubt = "the views overlap again"
-        elif self._strikes >= _STRIKES:
-            self.doubt = "the images contradicted the pose"
-        elif self.filter.state.scale < -3.0 * self.filter.scale_sigma:
-            self.doubt = "the odometry contradicted the bearing"
-        else:
-            self.doubt = None
+    def _doubt(self, band_px: float) -> str | None:
+        # Both poses that fit a flat scene fit its matches, but only one fits the landmarks' motion.
+        if self._restless >= _STRIKES or self.filter.state.scale < -3.0 * self.filter.scale_sigma:
+            return _MOTION
+        if band_px > _WIDEST_BAND_PX or (self.coasting and self._misfits):
+            return "the views overlap again"
+        return "the matches contradicted the pose" if self._misfits >= _STRIKES else None
 
     def _note_depths(self, inverse_depths: Array) -> None:
         self._usual = max(float(np.median(inverse_depths)), 1e-3)

@@ -46,6 +46,7 @@ class Pairing:
             if view.run_id == newest.run_id and newest.stamp_ns - view.stamp_ns < _REWIND_NS:
                 return
             queue.clear()  # its clock has been set back
+            self._described[side] = None
         queue.append(view)
         self._newest[side] = view
         while view.stamp_ns - queue[0].stamp_ns > _PATIENCE_NS:
@@ -58,7 +59,7 @@ class Pairing:
             a = self._note(0, own.popleft())
             while len(peer) > 1 and peer[1].stamp_ns <= a.stamp_ns + _SAME_NS:
                 self._note(1, peer.popleft())
-            before = self._note(1, peer[0])
+            before = peer[0]
             if abs(before.stamp_ns - a.stamp_ns) <= _SAME_NS:
                 b, T_b_then = before, np.eye(4)
             elif before.stamp_ns < a.stamp_ns and _follows(before, after := peer[1]):
@@ -68,15 +69,18 @@ class Pairing:
                 b, T_b_then = (before, part) if share <= 0.5 else (after, inverse(step) @ part)
             else:
                 continue
+            if b is not before:
+                self._note(1, before)
             self._note(1, b)
             yield Pair(a, b, T_b_then, (self._described[0], self._described[1]))
 
     def _note(self, side: int, view: PairView) -> PairView:
         held = self._described[side]
-        if held is not None and held.run_id != view.run_id:  # track ids may start again
+        if held is not None and held.run_id != view.run_id:  # its track ids may mean others now
             held = None
-        newer = held is None or not 0 <= held.stamp_ns - view.stamp_ns < _REWIND_NS
-        self._described[side] = view if len(view.descriptors) and newer else held
+        if len(view.descriptors) and (held is None or view.stamp_ns > held.stamp_ns):
+            held = view
+        self._described[side] = held
         return view
 
 

@@ -33,7 +33,7 @@ def find_start(
 ) -> Start | None:
     """Five-point RANSAC; None unless enough of the matches agree on a pose that gravity allows.
 
-    Gravity also tells apart the two poses that fit a flat scene equally well.
+    Gravity often tells apart the two poses that fit a flat scene equally well.
     """
     count = len(seen.xy)
     if count < FEWEST_INLIERS:
@@ -63,7 +63,10 @@ def _tilt(R_a_b: Array, up_a: Array, up_b: Array) -> float:
 
 def _five_point(xy: Array) -> list[tuple[Array, Array]]:
     """Every `R_a_b` and bearing, up to its sign, that five matches (5, 4) allow."""
-    essentials = cv2.findEssentialMat(xy[:, 2:].copy(), xy[:, :2].copy(), np.eye(3))[0]
+    try:
+        essentials = cv2.findEssentialMat(xy[:, 2:].copy(), xy[:, :2].copy(), np.eye(3))[0]
+    except cv2.error:  # its polynomial vanishes if the two images are the same
+        return []
     poses = []
     for essential in () if essentials is None else essentials.reshape(-1, 3, 3):
         if np.isfinite(essential).all():

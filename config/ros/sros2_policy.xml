@@ -28,12 +28,14 @@
           <topics publish="ALLOW">
             <topic>/flock/keyframes</topic>
             <topic>/flock/status</topic>
+            <topic>/flock/ranges</topic>
             <topic>/diagnostics</topic>
             <topic>/rosout</topic>
             <topic>/tf</topic>
           </topics>
           <topics subscribe="ALLOW">
             <topic>/flock/feedback/uav1</topic>
+            <topic>/flock/correction/uav1</topic>
             <topic>/clock</topic>
           </topics>
           <services reply="ALLOW" request="ALLOW">

@@ -11,7 +11,10 @@ from flock_slam.replay.worker import Worker
 def test_a_solution_lands_at_a_time_set_by_the_jobs_size_alone(monkeypatch, observations, due_ms):
     jobs, solutions = iter([SimpleNamespace(observations=observations), None]), []
     server = SimpleNamespace(
-        next_job=jobs.__next__, finish_job=solutions.append, feedback=lambda now_ns: []
+        next_job=jobs.__next__,
+        finish_job=solutions.append,
+        feedback=lambda now_ns: [],
+        corrections=list,
     )
     monkeypatch.setattr(ground, "Keeper", lambda *_, **__: SimpleNamespace(server=server))
     with Worker("builtins:vars") as worker:

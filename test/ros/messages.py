@@ -12,6 +12,7 @@ _FIXED = {
     "imu_from_camera": np.eye(4),
     "odom_from_imu": np.eye(4),
     "time_offset_s": 0.004,
+    "radios": "uav1\nmast",
 }
 
 

@@ -11,11 +11,12 @@ from ros.messages import sample
 
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Feedback, Keyframe, Status
+from flock_slam.model.range_messages import Correction, RangeReport
 from flock_slam.model.wire import encode, layouts
 from flock_slam.ros.link import from_ros, ros_type, to_ros
 
 MSG = Path(__file__).parents[2] / "msg" / "msg"
-each_kind = pytest.mark.parametrize("kind", [Keyframe, Status, Feedback])
+each_kind = pytest.mark.parametrize("kind", [Keyframe, Status, Feedback, RangeReport, Correction])
 
 
 @each_kind

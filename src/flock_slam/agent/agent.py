@@ -9,6 +9,7 @@ from flock_slam.agent.localiser import Localiser
 from flock_slam.agent.monocular.odometry import MonocularOdometry
 from flock_slam.agent.odometry import OdometrySource, odometry_at
 from flock_slam.agent.outbox import Outbox, Shelf, Spill
+from flock_slam.agent.range_link import RangeLink
 from flock_slam.agent.stillness import Stillness
 from flock_slam.agent.tracker import Tracker, Tracks
 from flock_slam.agent.vio import VisualInertialOdometry
@@ -17,8 +18,9 @@ from flock_slam.geometry.matching import words_of
 from flock_slam.geometry.preintegration import integrate
 from flock_slam.model.errors import CalibrationError, SettingsError
 from flock_slam.model.features import Features
-from flock_slam.model.messages import Feedback, Status, Uplink
+from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Status, Uplink
 from flock_slam.model.plausibility import check_feedback
+from flock_slam.model.range_messages import Correction
 from flock_slam.model.results import AgentOutput, StageTimer, untimed
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry, Trajectory
@@ -37,7 +39,7 @@ class Agent:
     With `external_odometry`, poses come from `add_odometry` and not from the agent's own filter.
     A rig with no IMU gets monocular odometry.
     With a `spill`, a backlog of keyframes waits there and not in memory. Without `mapping` it
-    makes none, and is an odometry alone.
+    makes none, and is an odometry alone. On a `thin` link it sends only their poses.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Agent:
         external_odometry: bool = False,
         spill: Spill | None = None,
         mapping: bool = True,
+        thin: bool = False,
     ) -> None:
         self.name, self._rig, self._settings = name, rig, settings
         self._mount, self._noise, self._timer = rig.cameras[0], rig.imu_noise.in_flight(), timer
@@ -65,6 +68,7 @@ class Agent:
         self._heartbeat_ns: int | None = None
         self._warnings: list[str] = []
         self._shelf, self._mapping = Shelf(spill), mapping
+        self.ranging = RangeLink(name, thin)
         self.keyframes = 0
         # How often a point that another agent has seen was matched, and used for `map <- odom`.
         self.matches_to_other_agents = 0
@@ -106,7 +110,7 @@ class Agent:
         ):
             self._make_keyframe(frame, odometry)
         place, at_rest = self._localiser, self._source.at_rest
-        return AgentOutput(
+        output = AgentOutput(
             odometry,
             place.map_id,
             place.T_map_odom_at(odometry.T_odom_imu),
@@ -116,6 +120,7 @@ class Agent:
             self.run_id,
             place.metric,
         )
+        return self.ranging.placed(output)
 
     def add_imu(self, samples: ImuSamples) -> None:
         """Take more samples, leaving out any that is not finite or not later than all before."""
@@ -144,8 +149,10 @@ class Agent:
             motion = self._prediction = motion.carried(steps, newest_ns, self._noise.spectra)[0]
         return odometry_at(motion, self._imu, newest_ns, self._noise)
 
-    def receive(self, feedback: Feedback) -> None:
+    def receive(self, feedback: Feedback | Correction) -> None:
         """Take the server's answer. One for another agent is ignored."""
+        if isinstance(feedback, Correction):
+            return self.ranging.receive(feedback) if feedback.agent == self.name else None
         if feedback.agent != self.name or feedback.run_id not in self._outboxes:
             return
         check_feedback(feedback)
@@ -159,6 +166,9 @@ class Agent:
     def outgoing(self, now_ns: int) -> list[Uplink]:
         """What to send now, by any steady clock."""
         messages: list[Uplink] = [k for box in self._outboxes.values() for k in box.due(now_ns)]
+        messages += self.ranging.outgoing(now_ns, self.run_id)
+        if self.ranging.thin:
+            return messages
         if self._heartbeat_ns is None or not 0 <= now_ns - self._heartbeat_ns < _HEARTBEAT_NS:
             self._heartbeat_ns = now_ns
             messages.append(Status(self.name, self.run_id, self._localiser.wants_whole_feedback))
@@ -189,11 +199,13 @@ class Agent:
     @property
     def local_points(self) -> Array:
         """The points (N, 3) that the agent holds, in the map frame."""
+        if self.ranging.thin:
+            return self.ranging.points(self.run_id, MAX_LOCAL_POINTS)
         return self._localiser.local_map.positions
 
     @property
     def unacknowledged(self) -> int:
-        return sum(map(len, self._outboxes.values()))
+        return sum(map(len, self._outboxes.values())) + self.ranging.unacknowledged
 
     @property
     def time_offset_s(self) -> float:
@@ -260,8 +272,10 @@ class Agent:
             keyframe, left_out = self._keyframes.make(
                 frame, self.tracks, source, odometry.pose_covariance, self._imu
             )
-        self._outboxes[self.run_id].put(keyframe)
         self.keyframes += 1
+        if self.ranging.thin:
+            return self.ranging.note(keyframe)
+        self._outboxes[self.run_id].put(keyframe)
         if len(self.local_points):
             with self._timer("localiser"):
                 features, past = Features.of(keyframe, words_of(left_out)), source.past_poses()

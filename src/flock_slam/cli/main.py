@@ -11,6 +11,7 @@ from flock_slam.cli.demo import demo
 from flock_slam.cli.dense import calibrate_depth, dense, mesher
 from flock_slam.cli.evaluate import evaluate
 from flock_slam.cli.export import export
+from flock_slam.cli.fuse import fuse
 from flock_slam.cli.nodes import NodeCommand, agent, play, server
 from flock_slam.cli.pair import pair
 from flock_slam.cli.run import run
@@ -28,6 +29,7 @@ app = typer.Typer(
 app.command("demo")(demo)
 app.command("check")(check)
 app.command("run")(run)
+app.command("fuse")(fuse)
 app.command("eval")(evaluate)
 app.command("export")(export)
 app.command("simulate")(simulate)

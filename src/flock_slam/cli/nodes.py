@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from flock_slam.cli.fuse import AnchorsFile, RangesFile, Thin, ranging_of
 from flock_slam.cli.run import LocalizeOnly, NoImu, SavedMap, VocabularyFile
 from flock_slam.model.errors import SettingsError
 from flock_slam.ros import names
@@ -43,6 +44,14 @@ def agent(
     image_topic: _ImageTopic = names.IMAGE_TOPIC,
     imu_topic: _ImuTopic = names.IMU_TOPIC,
     no_imu: NoImu = False,
+    range_topic: Annotated[
+        str, typer.Option(metavar="TOPIC", help="A topic of UWB ranges, as flock_slam_msgs/Range.")
+    ] = "",
+    thin: Thin = False,
+    on_board: Annotated[
+        bool, typer.Option("--on-board", help="Fuse ranges to --anchors here, with no server.")
+    ] = False,
+    anchors: AnchorsFile = None,
     config: _Config = None,
     out: _Out = "",
 ) -> None:
@@ -61,7 +70,9 @@ def agent(
 
     files = [str(each) for each in calibration or []]
     flags = {"calibration": files, "image_topic": image_topic, "imu_topic": imu_topic, "out": out}
-    options = validate(AgentOptions, flags | {"no_imu": no_imu}, "")
+    flags |= {"range_topic": range_topic, "anchors": str(anchors or "")}
+    modes = {"no_imu": no_imu, "thin": thin, "on_board": on_board}
+    options = validate(AgentOptions, flags | modes, "")
     names.check_agent_name(name)
     run_agent(name, options, read_settings(config).agent, context.meta[_ROS_ARGS])
 
@@ -73,6 +84,7 @@ def server(
     saved_map: SavedMap = None,
     localize_only: LocalizeOnly = False,
     vocabulary: VocabularyFile = None,
+    anchors: AnchorsFile = None,
 ) -> None:
     """Run the team's server as a ROS 2 node. Ctrl-C optimises once more and writes the map.
 
@@ -91,6 +103,7 @@ def server(
 
     options = ServerOptions(
         out=out,
+        anchors=str(anchors or ""),
         vocabulary=str(vocabulary or ""),
         map=str(saved_map or ""),
         localize_only=localize_only,
@@ -123,6 +136,8 @@ def play(
             metavar="FILE.tum", help=f"Also publish these IMU poses, on {names.FRONT_END_TOPIC}."
         ),
     ] = None,
+    ranges: RangesFile = None,
+    anchors: AnchorsFile = None,
     out: Annotated[
         str, typer.Option(metavar="DIR", help="Write its truth to DIR/NAME/truth.tum, for eval.")
     ] = "",
@@ -136,7 +151,7 @@ def play(
     """
     if not (isfinite(rate) and rate > 0):
         raise SettingsError(f"--rate is {rate:g}; give a speed above 0")
-    require_ros(link_messages=False)
+    require_ros(link_messages=ranges is not None)
     from flock_slam.recordings.opening import open_recording
     from flock_slam.recordings.tum import read_tum
     from flock_slam.ros.player import Playback, run_player
@@ -144,5 +159,9 @@ def play(
     names.check_agent_name(name)
     opened = open_recording(recording, calibration or [], start, duration, not no_imu)
     poses = None if odometry is None else read_tum(odometry, opened.warnings)
-    playback = Playback(image_topic, imu_topic, rate, clock, not no_wait, poses, out)
+    times_ns = {name: tuple(opened.frame_stamps_ns[[0, -1]])}
+    # The other agents' tags are unknown to a player, and need not be known.
+    ranging = ranging_of(ranges, anchors, times_ns, opened.warnings, whole_team=False)
+    own = None if ranging is None else ranging.sent_by(name)
+    playback = Playback(image_topic, imu_topic, rate, clock, not no_wait, poses, out, own)
     run_player(opened, playback, name, context.meta[_ROS_ARGS])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flock_slam.cli.dense import dense_settings
+from flock_slam.cli.fuse import AnchorsFile, RangesFile, Thin, ranging_of
 from flock_slam.cli.named import by_agent, one_each, split_name
 from flock_slam.model.errors import SettingsError
 
@@ -68,7 +69,7 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="A YAML file of settings.")
     ] = None,
     no_server: Annotated[
-        bool, typer.Option("--no-server", help="Fly as if the link were down: odometry alone.")
+        bool, typer.Option("--no-server", help="Fly as if the link were down: each by itself.")
     ] = False,
     no_imu: NoImu = False,
     odometry: Annotated[
@@ -78,6 +79,9 @@ def run(
             help="Another system's IMU poses, to use as that agent's front end. Repeatable.",
         ),
     ] = None,
+    ranges: RangesFile = None,
+    anchors: AnchorsFile = None,
+    thin: Thin = False,
     saved_map: SavedMap = None,
     localize_only: LocalizeOnly = False,
     vocabulary: VocabularyFile = None,
@@ -113,6 +117,7 @@ def run(
       flock-slam run red=a.bag blue=b.bag --out out/field \\
           --calibration red=red.yaml --calibration blue=blue.yaml --calibration imu.yaml
       flock-slam run kitti/sequences/00 --out out/street
+      flock-slam run red=a.bag blue=b.bag --ranges uwb.csv --anchors site.yaml --out out/apart
       flock-slam run MH_01_easy --start 40 --duration 30 --no-server --out out/odometry
       flock-slam run MH_02_easy --map out/hall/map.flock --localize-only --out out/visit
       flock-slam run MH_01_easy MH_03_medium --link-loss 0.3 --link-outage 10:20 --out out/lossy
@@ -143,6 +148,8 @@ def run(
         poses = None if file is None else read_tum(file, recording.warnings)
         depth = None if no_mesh else depth_of(recording, own_depth[name] + shared_depth)
         flights.append(Flight(name, recording, poses, depth))
+    times_ns = {each.name: tuple(each.recording.frame_stamps_ns[[0, -1]]) for each in flights}
+    ranging = ranging_of(ranges, anchors, times_ns, flights[0].recording.warnings, thin)
     run_and_show(
         flights,
         out,
@@ -155,6 +162,7 @@ def run(
         localize_only=localize_only,
         vocabulary=vocabulary,
         dense=dense,
+        ranging=ranging,
     )
 
 

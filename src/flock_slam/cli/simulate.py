@@ -25,7 +25,8 @@ def simulate(
         str,
         typer.Argument(
             metavar="SCENARIO",
-            help="A YAML file, or demo, team, lookalike, inspection, side_by_side, rotors, hall "
+            help="A YAML file, or demo, team, apart, "
+            "lookalike, inspection, side_by_side, rotors, hall "
             "or room.",
         ),
     ],
@@ -72,6 +73,7 @@ def simulate(
       flock-slam simulate rotors --out out/rotors
       flock-slam simulate hall --motion ~/euroc --flight MH_03 --depth --out out/hall
     """
+    from flock_slam.sim.range_files import write_range_files
     from flock_slam.sim.scenario import read_scenario
     from flock_slam.sim.simulation import Simulation
 
@@ -82,11 +84,12 @@ def simulate(
             known = ", ".join(simulation.flights)
             raise SettingsError(f"{scenario} has no flight {name!r}; it has {known}")
     names = list(dict.fromkeys(flight or simulation.flights))
+    ranging = write_range_files(simulation, names, out)
     written = write_and_show(simulation, names, out, jpeg, depth)
     words = ["flock-slam", "run", *(f"{name}={each.path}" for name, each in written.items())]
     for name, each in written.items():
         words += [word for file in each.calibration for word in ("--calibration", f"{name}={file}")]
-    print(f"To map them:\n  {shlex.join([*words, '--out', str(out / 'result')])}")
+    print(f"To map them:\n  {shlex.join([*words, *ranging, '--out', str(out / 'result')])}")
 
 
 def render_threads() -> int:

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numba.core import event
 from rich import box
@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
+from flock_slam.report.ranges import anchor_table, link_table
 from flock_slam.report.scores import Scores
 from flock_slam.report.tables import agent_table, headline, score_table
 
@@ -61,11 +62,19 @@ def show_outcome(outcome: "Outcome") -> None:
     for name, entry in outcome.summary["agents"].items():
         if (seconds := entry.get("localised_s")) is not None:
             print(f"{name} localised in the saved map {seconds:.1f} s after its first pose")
+    show_ranges(outcome.summary)
     if outcome.scores.any:
         show_scores(outcome.scores)
     for name in outcome.summary.get("meshes", ()):
         print(f"Mesh: {outcome.report.with_name(name)}")
     print(f"Report: {outcome.report}")
+
+
+def show_ranges(summary: dict[str, Any]) -> None:
+    if "ranges" in summary:
+        for rows in (link_table(summary["ranges"]), anchor_table(summary["ranges"])):
+            if rows[1:]:
+                show_table(rows)
 
 
 def show_scores(scores: Scores) -> None:

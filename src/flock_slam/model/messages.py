@@ -10,6 +10,7 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import MessageError
+from flock_slam.model.range_messages import RangeReport
 from flock_slam.model.rig import CAMERA_MODELS, ImuNoise, MountedCamera, Rig
 from flock_slam.model.samples import ImuSamples
 from flock_slam.model.wire import Message, array, scalar, text
@@ -166,4 +167,4 @@ class Feedback(Message):
         self._same_length("moved_point_ids", "moved_point_positions")
 
 
-Uplink = Keyframe | Status
+Uplink = Keyframe | Status | RangeReport

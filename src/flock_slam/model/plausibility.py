@@ -12,6 +12,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.similarity import rigid, scale_of
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Keyframe, Uplink
+from flock_slam.model.range_messages import RangeReport, check_report
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S
 
@@ -40,6 +41,8 @@ def check_uplink(message: Uplink) -> None:
         raise MessageError(f"{name[:_MAX_NAME]!r} cannot name an agent")
     if isinstance(message, Keyframe) and (flaw := _flaw_of(message)):
         raise MessageError(f"keyframe {message.sequence} of {name} has an impossible {flaw}")
+    if isinstance(message, RangeReport):
+        check_report(message)
 
 
 def check_step(keyframe: Keyframe, rig: Rig, stamp_ns: int, T_odom_imu: Array) -> None:

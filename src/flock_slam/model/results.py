@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.model.ranges import RangeResult
 from flock_slam.model.samples import Odometry, Trajectory
 
 # The core reads no clock. A driver that wants time by stage passes one of these.
@@ -84,6 +85,7 @@ class MapResult:
     point_map_ids: Array
     loops: tuple[Junction, ...]
     merges: tuple[Junction, ...]
+    ranges: RangeResult | None = None
 
     @property
     def map_ids(self) -> list[int]:

@@ -8,14 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.ranging.factors import sights
+from flock_slam.ranging.factors import range_errors, sights
 from flock_slam.ranging.graph import Graph, State
 from flock_slam.ranging.poses import transposed, turned
-from flock_slam.ranging.solver import cost_of, optimise
+from flock_slam.ranging.solver import cost_of, optimise, sigmas_of
 
 _OWN_OFFSET_M = 0.3
 _PATTERN_SIGMAS = np.repeat([0.1, 0.003], 4)  # metres, and shares of the distance
 _WORTHWHILE = 0.75  # of the cost without it
+_OBSTRUCTED = 5.0  # standard deviations; such ranges cost much whatever the bias
 _NOTHING = 1e-5
 _ITERATIONS = 6
 
@@ -60,5 +61,9 @@ def _better(graph: Graph, state: State, richer: Graph, begun: State) -> tuple[Gr
     fitted = optimise(richer, begun, _ITERATIONS, 0.01)
     # Each new unknown would gain a little from noise alone.
     unknowns = (len(state.biases) - 1) * np.count_nonzero(richer.bias_sigmas[0] > 2 * _NOTHING)
-    worthwhile = cost_of(richer, fitted) + unknowns / 2 < _WORTHWHILE * cost_of(graph, state)
-    return (richer, fitted) if worthwhile else (graph, state)
+    sound = np.abs(range_errors(richer.ties, fitted)) < _OBSTRUCTED * sigmas_of(richer)
+    cost, richer_cost = (
+        cost_of(replace(each, ties=each.ties[sound]), found)
+        for each, found in ((graph, state), (richer, fitted))
+    )
+    return (richer, fitted) if richer_cost + unknowns / 2 < _WORTHWHILE * cost else (graph, state)

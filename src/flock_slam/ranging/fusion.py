@@ -10,7 +10,7 @@ from flock_slam.model.ranges import LinkFit, RangeResult
 from flock_slam.model.samples import Trajectory
 from flock_slam.ranging.bias import with_antenna_patterns, with_link_offsets
 from flock_slam.ranging.certainty import Certainty, certainties
-from flock_slam.ranging.factors import biases_at, range_errors
+from flock_slam.ranging.factors import biases_at, edge_errors, range_errors
 from flock_slam.ranging.graph import (
     HEADING,
     TILT,
@@ -66,6 +66,12 @@ class Fused:
     def is_metric(self, track: int) -> bool:
         return "scale" not in self.certainties[track].unobservable
 
+    def is_surveyed(self, body: int) -> bool:
+        """Whether its map's frame is that of surveyed anchors."""
+        anchors = zip(self.problem.anchors.values(), self.maps[len(self.warps) :], strict=True)
+        known = [self.problem.anchors[name] is not None for name in self.anchors]
+        return sum(known) > 1 and any(p is not None and m == self.maps[body] for p, m in anchors)
+
     def doubts(self) -> list[str]:
         problem, count = self.problem, len(self.problem.tracks)
         names = [f"anchor {n}" if body >= count else n for body, n in enumerate(problem.names)]
@@ -100,6 +106,24 @@ class Guess:
 
     warps: Sequence[Warp]
     anchors: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class FusionJob:
+    """The arguments of `fuse`, for a worker process."""
+
+    problem: Problem
+    guess: Guess | None
+    quick: bool
+
+    @property
+    def observations(self) -> int:
+        """About as many sightings as would keep a bundle adjustment busy for as long."""
+        return 2_000 if self.guess else 25_000
+
+
+def run_job(job: FusionJob) -> Fused:
+    return fuse(job.problem, job.guess, job.quick)
 
 
 def fuse(problem: Problem, guess: Guess | None = None, quick: bool = False) -> Fused:
@@ -177,18 +201,20 @@ def _on_one_ground(problem: Problem, graph: Graph, state: State) -> tuple[State,
             return state, grounded
         level = optimise(replace(graph, edges=graph.edges + edges), level, 12, 3e-4)
     both = replace(graph, edges=graph.edges + edges)
-    if cost_of(both, level) > _GROUND_COST * cost_of(graph, state) + 10.0:
+    apart = np.median(np.abs(edge_errors(edges, level)[:, 0])) > _OUTLIER
+    if apart or cost_of(both, level) > _GROUND_COST * cost_of(graph, state) + 10.0:
         return state, grounded
     return level, np.isin(graph.bodies, graph.bodies[edges.nodes])
 
 
 def _framed(graph: Graph, state: State) -> State:
-    """Each map in the frame of its surveyed anchors, or else as near its first track's as can be."""
+    """Each map in the frame of its surveyed anchors, or else as near to its first track's."""
     maps = maps_of(graph)
     for label in np.unique(maps[graph.free[:, HEADING]]):
         own = maps == label
         surveyed = np.flatnonzero(own & surveyed_in(graph))
         if len(surveyed) < 2:
+            tracks = own & graph.free[:, HEADING]
             tracks = own & graph.free[:, HEADING]
             first = np.lexsort((graph.free[:, TILT].any(axis=1), ~tracks))[0]
             R = graph.T_odom_node[first, :3, :3] @ state.R[first].T

@@ -16,7 +16,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse, transform
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.ranging.odometry import joined_covariances, swerve_m
-from flock_slam.ranging.poses import brackets, exps, hats, poses_between, turned
+from flock_slam.ranging.poses import brackets, exps, hats, poses_between, spaced, turned
 from flock_slam.ranging.problem import Problem
 from flock_slam.ranging.warp import Warp
 
@@ -122,7 +122,7 @@ def graph_of(problem: Problem, most_nodes: int, least_gap_s: float) -> Graph:
     tracks, anchors = problem.tracks, problem.anchors
     total_ns = sum(int(np.ptp(track.path.stamps_ns)) for track in tracks)
     gap_ns = max(round(least_gap_s * NS_PER_S), total_ns // most_nodes, 1)
-    rows = [_chosen(track.path.stamps_ns, gap_ns) for track in tracks]
+    rows = [spaced(track.path.stamps_ns, gap_ns) for track in tracks]
     counts = [*map(len, rows), *[1] * len(anchors)]
     bodies, paths = np.repeat(np.arange(len(counts)), counts), [track.path for track in tracks]
     stamps = [path.stamps_ns[r] for path, r in zip(paths, rows, strict=True)]
@@ -196,11 +196,6 @@ def state_from(
         if name in anchors and graph.free[node].any():
             state.p[node] = anchors[name]
     return state
-
-
-def _chosen(stamps_ns: Array, gap_ns: int) -> Array:
-    firsts = np.unique((stamps_ns - stamps_ns[0]) // gap_ns, return_index=True)[1]
-    return np.union1d(firsts, [len(stamps_ns) - 1])
 
 
 def _freedoms(problem: Problem) -> Array:

@@ -3,8 +3,6 @@
 Ranges along the ground say almost nothing of height: at 200 m, a rise of 10 m adds 0.25 m.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -20,8 +18,11 @@ _HEIGHT_SIGMA_M, _SLOPE_SIGMA = 0.3, 0.05
 
 
 def drives(track: Track) -> bool:
-    """Whether its path is flat, and it always moves the way it faces."""
-    if len(track.path) < 4 or upward(replace(track, upright=False)) is None:
+    """Whether its path is flat, and it always moves the way it faces.
+
+    Upright odometry is not asked: it is that of UAVs, which fly level at any height.
+    """
+    if track.upright or upward(track) is None:
         return False
     steps = turned(transposed(track.path.poses[:-1, :3, :3]), np.diff(track.path.positions, axis=0))
     return np.linalg.norm(steps.sum(axis=0)) > _STRAIGHT_AHEAD * np.linalg.norm(steps, axis=1).sum()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import log_so3, transform
+from flock_slam.geometry.lie import log_so3, quaternion_of, transform
 from flock_slam.model.samples import Trajectory
 
 
@@ -41,6 +41,12 @@ def logs(R: Array) -> Array:
     return v
 
 
+def quaternions(poses: Array) -> Array:
+    """(x, y, z, w) for each of poses (N, 4, 4)."""
+    rotations = np.ascontiguousarray(poses[:, :3, :3], dtype=np.float64)
+    return np.array([quaternion_of(R) for R in rotations]).reshape(-1, 4)
+
+
 def brackets(increasing: Array, wanted: Array) -> tuple[Array, Array, Array]:
     """The rows before and after each of `wanted`, and its share of the way; the ends are held."""
     last = len(increasing) - 1
@@ -48,6 +54,12 @@ def brackets(increasing: Array, wanted: Array) -> tuple[Array, Array, Array]:
     after = np.minimum(before + 1, last)
     span = np.maximum(increasing[after] - increasing[before], 1)
     return before, after, np.clip((wanted - increasing[before]) / span, 0.0, 1.0) * (after > before)
+
+
+def spaced(stamps_ns: Array, gap_ns: int) -> Array:
+    """Rows about `gap_ns` apart, the first and the last among them."""
+    firsts = np.unique((stamps_ns - stamps_ns[0]) // gap_ns, return_index=True)[1]
+    return np.union1d(firsts, [len(stamps_ns) - 1])
 
 
 def blend(first: Array, second: Array, shares: Array) -> Array:

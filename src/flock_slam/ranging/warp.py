@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse, transform
 from flock_slam.model.samples import Trajectory
-from flock_slam.ranging.poses import blend, brackets, turned
+from flock_slam.ranging.poses import blend, brackets, spaced, turned
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,13 @@ class Warp:
 
     def __getitem__(self, which: slice | Array) -> "Warp":
         return Warp(self.stamps_ns[which], self.T_map_odom[which], self.scales[which])
+
+    def thinned(self, gap_ns: int) -> "Warp":
+        return self[spaced(self.stamps_ns, gap_ns)]
+
+    def continued(self, newer: "Warp") -> "Warp":
+        earlier = vars(self[self.stamps_ns < newer.stamps_ns[0]]).values()
+        return Warp(*map(np.concatenate, zip(earlier, vars(newer).values(), strict=True)))
 
     def path(self, odometry: Trajectory) -> Trajectory:
         before, after, shares = brackets(self.stamps_ns, odometry.stamps_ns)

@@ -22,16 +22,18 @@ def seconds_text(stamp_ns: int) -> str:
     return f"{'-' if stamp_ns < 0 else ''}{whole}.{part:09d}"
 
 
-def to_nanoseconds(stamps: Sequence[Decimal], unit_ns: int, source: str) -> Array:
+def to_nanoseconds(
+    stamps: Sequence[Decimal], unit_ns: int, source: str, interleaved: bool = False
+) -> Array:
     """Stamps as int64, with -1 for any that cannot be one.
 
     `unit_ns` is the format's own unit. It gives way to another only if it would make the stream
-    impossibly fast, slow or late.
+    impossibly fast, slow or late. Several streams that are `interleaved` may come in bursts.
     """
     distinct = sorted(set(stamps))
     middle = abs(distinct[len(distinct) // 2])
     steps = sorted(after - before for before, after in zip(distinct, distinct[1:], strict=False))
-    step = steps[len(steps) // 2] if steps else None
+    step = steps[len(steps) * (19 if interleaved else 10) // 20] if steps else None
     for unit in (unit_ns, *_UNITS_NS[::-1]):
         # Units are 1000 apart, so from the finest up, the first above 0.5 ms is the likely one.
         shortest_ns = _SHORTEST_STEP_NS if unit == unit_ns else 500_000

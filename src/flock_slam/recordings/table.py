@@ -37,11 +37,14 @@ class Table:
             return np.array([[float(_plain(cell) or nan) for cell in row] for row in self.cells])
 
 
-def read_table(path: Path, titles: Sequence[str], layout: str, unit_ns: int) -> Table:
+def read_table(
+    path: Path, titles: Sequence[str], layout: str, unit_ns: int, interleaved: bool = False
+) -> Table:
     """The stamp and `len(titles)` further columns of `path`.
 
     `titles` are patterns. If a header names every column, its order counts; otherwise the columns
-    are the first ones, in the order of `layout`, which error messages quote.
+    are the first ones, in the order of `layout`, which error messages quote. The rows of
+    `interleaved` streams may share a stamp.
     """
     width = 1 + len(titles)
     rows, first = _rows_of(path, width, layout)
@@ -64,9 +67,11 @@ def read_table(path: Path, titles: Sequence[str], layout: str, unit_ns: int) -> 
     if not whole.any():
         raise RecordingError(f"{path}: {body[0][columns[0]]!r} is not a stamp ({layout})")
     stamps_ns = np.full(len(body), -1, np.int64)
-    stamps_ns[whole] = to_nanoseconds([Decimal(s) for s in stamps if s], unit_ns, str(path))
+    given = [Decimal(stamp) for stamp in stamps if stamp]
+    stamps_ns[whole] = to_nanoseconds(given, unit_ns, str(path), interleaved)
     table = Table(stamps_ns, [[row[column] for column in columns[1:]] for row in body])
-    _check_rounding(table, path)
+    if not interleaved:
+        _check_rounding(table, path)
     return table
 
 

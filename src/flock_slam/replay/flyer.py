@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from flock_slam.agent.agent import Agent
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Feedback
+from flock_slam.model.range_messages import Correction
+from flock_slam.model.ranges import Ranges
 from flock_slam.model.results import AgentOutput
 from flock_slam.model.samples import NS_PER_S, Frame, Trajectory
 from flock_slam.model.settings import AgentSettings
@@ -19,6 +22,9 @@ from flock_slam.replay.runs import PoseLog
 from flock_slam.replay.stopwatch import Stopwatch
 from flock_slam.report.records import CameraView, FlightRecord
 from flock_slam.store.spill import DiskSpill
+
+if TYPE_CHECKING:
+    from flock_slam.replay.on_board import OnBoard
 
 _TRAIL_FRAMES = 8  # how far back the report's picture traces each track
 
@@ -37,7 +43,12 @@ class Flyer:
     """Its clock, `now_ns`, reads 0 at the recording's first image."""
 
     def __init__(
-        self, flight: Flight, settings: AgentSettings, run_id: int = 0, mapping: bool = True
+        self,
+        flight: Flight,
+        settings: AgentSettings,
+        run_id: int = 0,
+        mapping: bool = True,
+        thin: bool = False,
     ) -> None:
         self.name, self.flight = flight.name, flight
         self.watch = Stopwatch()
@@ -60,7 +71,10 @@ class Flyer:
             external_odometry=external,
             spill=self._spill,
             mapping=mapping,
+            thin=thin,
         )
+        self.ranges, self._ranges_given = Ranges.join([]), 0  # those that it measures
+        self.on_board: OnBoard | None = None
         self.first_stamp_ns = int(recording.frame_stamps_ns[0])
         self._duration_ns = int(recording.frame_stamps_ns[-1]) - self.first_stamp_ns
         self._images = recording.frames()
@@ -83,6 +97,10 @@ class Flyer:
         with self.watch("other"):
             self._feed(frame.stamp_ns)
             output = self.agent.process(frame)
+        if self.on_board is not None:
+            with self.watch("ranges"):
+                for answer in self.on_board.exchange(self.agent.outgoing(frame.stamp_ns)):
+                    self.agent.receive(answer)
         self.frames += 1
         if output is not None:
             log = self.logs[output.run_id]
@@ -113,7 +131,8 @@ class Flyer:
         self._bytes_down[now_ns // NS_PER_S] += len(packet)
         with self.watch("link"):
             try:
-                self.agent.receive(decode(packet, Feedback))
+                answer = decode(packet, Feedback, Correction)
+                self.agent.receive(cast(Feedback | Correction, answer))
             except MessageError as error:
                 self.refusals.add(str(error))
 
@@ -147,6 +166,10 @@ class Flyer:
     def _feed(self, stamp_ns: int) -> None:
         """Everything up to the first sample at or past the image, and nothing later."""
         imu, odometry = self.flight.recording.imu, self.flight.odometry
+        end = int(np.searchsorted(self.ranges.stamps_ns, stamp_ns, side="right"))
+        if end > self._ranges_given:
+            self.agent.ranging.add(self.ranges[self._ranges_given : end])
+            self._ranges_given = end
         wanted_ns = self.agent.imu_wanted_ns(stamp_ns)
         end = min(int(np.searchsorted(imu.stamps_ns, wanted_ns)) + 1, len(imu))
         if end > self._imu_given:

@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import cast
 
 from flock_slam.model.errors import MessageError
-from flock_slam.model.messages import Keyframe, Status, Uplink
+from flock_slam.model.messages import Feedback, Keyframe, Status, Uplink
+from flock_slam.model.range_messages import Correction, RangeReport
+from flock_slam.model.ranges import Radios
 from flock_slam.model.results import MapResult
 from flock_slam.model.settings import ServerSettings
 from flock_slam.model.wire import decode, encode
@@ -30,9 +32,10 @@ class Ground:
         start: Path | None = None,
         localize_only: bool = False,
         index: Index | None = None,
+        radios: Radios | None = None,
     ) -> None:
         self.watch = Stopwatch()
-        self.keeper = Keeper(settings, start, localize_only, timer=self.watch, index=index)
+        self.keeper = Keeper(settings, start, localize_only, None, self.watch, index, radios)
         self._server = self.keeper.server
         self._refused, self._first_refusal = 0, ""
         self._worker = worker
@@ -45,12 +48,16 @@ class Ground:
                 self._collect()
             for packet in packets:
                 try:
-                    self._server.receive(cast(Uplink, decode(packet, Keyframe, Status)))
+                    self._server.receive(
+                        cast(Uplink, decode(packet, Keyframe, Status, RangeReport))
+                    )
                 except MessageError as error:
                     self._refused += 1
                     self._first_refusal = self._first_refusal or str(error)
             self._start_job(now_ns)
-            return [(each.agent, encode(each)) for each in self._server.feedback(now_ns)]
+            answers: list[Feedback | Correction] = [*self._server.feedback(now_ns)]
+            answers += self._server.corrections()
+            return [(each.agent, encode(each)) for each in answers]
 
     def glance(self) -> MapResult:
         """The maps as they stand, without the pose of every frame."""

@@ -26,6 +26,7 @@ from flock_slam.report.layout import (
     trajectory_file,
     without_scale,
 )
+from flock_slam.report.ranges import range_summary
 
 _NAME = re.compile(r"\w[\w.-]{0,63}")
 _RESERVED = (*TOP_FILES, "recordings")  # the demo keeps its flights in the last
@@ -117,7 +118,8 @@ def write_map(
         "points": len(result.points),
         "agents": {name: {**own, **(agents or {}).get(name, {})} for name, own in entries.items()},
         **({"meshes": dict(meshes)} if meshes else {}),
-        "warnings": warnings,
+        **({"ranges": range_summary(result.ranges)} if result.ranges else {}),
+        "warnings": [*warnings, *(result.ranges.doubts if result.ranges else ())],
     }
     text = json.dumps(summary, indent=2, allow_nan=False) + "\n"
     write_atomically(folder / POINTS, lambda path: path.write_bytes(ply_of(result)))

@@ -27,6 +27,7 @@ from flock_slam.replay.outputs import (
     write_trajectory,
 )
 from flock_slam.replay.radio import LinkFaults, Radio
+from flock_slam.replay.ranged import Ranging, concluded_thinly
 from flock_slam.replay.team import fly
 from flock_slam.replay.team_mesh import TeamMesh, write_meshes
 from flock_slam.replay.worker import Worker
@@ -65,6 +66,7 @@ def run_team(
     localize_only: bool = False,
     vocabulary: Path | None = None,
     dense: DenseSettings = _DENSE,
+    ranging: Ranging | None = None,
 ) -> Outcome:
     """Fly all `flights` together, and replace the result in `out` if that succeeds.
 
@@ -72,6 +74,7 @@ def run_team(
     byte, call `flock_slam.threads.pin_threads` before importing this module. `radio` is the link,
     by default a perfect one. `saved_map` is a map file to continue from, or only to localise in.
     `vocabulary` is a DBoW file, to recognise places by. `dense` is for flights with depth.
+    With no server, each agent fuses its own part of `ranging` on board.
     """
     out = Path(out)
     _check(flights)
@@ -79,6 +82,10 @@ def run_team(
         _check_saved_map(saved_map, localize_only, use_server, out)
     if vocabulary is not None and not use_server:
         raise SettingsError("--vocabulary is for the server; leave out --no-server")
+    thin = ranging is not None and (ranging.thin or not use_server)
+    if ranging is not None and (localize_only or (thin and saved_map is not None)):
+        flags = "--thin with --map" if thin else "--ranges with --localize-only"
+        raise SettingsError(f"{flags} cannot place an agent in that map; leave out one of them")
     depths = {f.name: (f.depth, f.recording.frame_stamps_ns) for f in flights if f.depth}
     truths = {each.name: each.recording.truth is not None for each in flights}
     check_destination(out, truths, bool(depths))
@@ -93,14 +100,19 @@ def run_team(
             from flock_slam.replay.retrieval import index_for
 
             index = index_for(vocabulary)
-            ground = Ground(settings.server, worker, saved_map, localize_only, index)
+            radios = None if ranging is None else ranging.radios
+            ground = Ground(settings.server, worker, saved_map, localize_only, index, radios)
             saved = ground.glance().trajectories
         for has_imu in {each.recording.rig.has_imu for each in flights}:
             (warm_up if has_imu else warm_up_camera_only)()
         flyers = [
-            stack.enter_context(closing(Flyer(each, settings.agent, _run_id(each, saved))))
+            stack.enter_context(
+                closing(Flyer(each, settings.agent, _run_id(each, saved), thin=thin))
+            )
             for each in flights
         ]
+        if ranging is not None:
+            ranging.equip(flyers, on_board=not use_server)
         team_mesh = stack.enter_context(closing(TeamMesh(depths, dense)))
 
         def on_frame(now_ns: int, flyer: Flyer, frame: Frame, output: AgentOutput | None) -> None:
@@ -112,12 +124,15 @@ def run_team(
                 if ground is not None and view.wants_map(now_ns):
                     view.show_map(ground.glance())
 
-        fly(flyers, ground, radio or Radio(), on_frame)
+        radio = radio or Radio()
+        end_ns = fly(flyers, ground, radio, on_frame)
         if not any(flyer.logs for flyer in flyers):
             raise RecordingError("; ".join(map(_never_started, flyers)))
         frames = sum(len(each.recording.frame_stamps_ns) for each in flights)
         progress("optimising", frames)
         result = _unjoined(flyers) if ground is None else ground.conclude()
+        if thin:
+            result = concluded_thinly(result, flyers, ground, radio, end_ns)
         if depths:
             progress("meshing", frames)
         meshes = team_mesh.meshes(result)

@@ -20,8 +20,11 @@ def fly(
     ground: "Ground | None",
     radio: Radio,
     on_frame: Callable[[int, Flyer, Frame, AgentOutput | None], None],
-) -> None:
-    """Play every image in order of time, then wait as long as keyframes are being delivered."""
+) -> int:
+    """Play every image in order of time, then wait as long as keyframes are being delivered.
+
+    Returns the time at the end.
+    """
     now_ns = 0
     while due := [(f.next_ns, index) for index, f in enumerate(flyers) if f.next_ns is not None]:
         now_ns, index = min(due)
@@ -35,9 +38,10 @@ def fly(
         if left != waiting or radio.is_down(now_ns):
             waiting, since_ns = left, now_ns
         elif now_ns > since_ns + _PATIENCE_NS:
-            return
+            break
         now_ns += _IDLE_STEP_NS
         _exchange(flyers, None, ground, radio, now_ns)
+    return now_ns
 
 
 def _exchange(

@@ -1,6 +1,6 @@
 """Small SVG charts over the time of a run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil, floor, log10
 
@@ -11,6 +11,7 @@ from flock_slam.report.markup import Markup, swatch, tag
 
 _WIDTH, _HEIGHT = 540, 190
 _LEFT, _RIGHT, _TOP, _BOTTOM = 40, 14, 10, 24
+_DRAWING_HEIGHT, _MARGIN = 340, 26
 _MOST_VERTICES = 1200  # about two for each pixel
 
 
@@ -78,6 +79,41 @@ def bar_chart(title: str, values: dict[str, float], colour: str, top: float) -> 
         for label, value in sorted(values.items(), key=lambda item: -item[1])
     ]
     return tag("figure", tag("figcaption", tag("b", title)), *rows)
+
+
+def drawing(
+    title: str,
+    lines: Sequence[tuple[str, str, Array]],
+    axes: list[int],
+    marks: Mapping[str, Array] | None = None,
+) -> Markup:
+    """Paths (label, colour, points) and named spots, to scale, on two of their three `axes`."""
+    marks, size = marks or {}, np.array([_WIDTH, _DRAWING_HEIGHT])
+    everything = np.vstack([*(points for _, _, points in lines), *marks.values()])[:, axes]
+    low, high = everything.min(axis=0), everything.max(axis=0)
+    per_metre = float(((size - 2 * _MARGIN) / np.maximum(high - low, 1.0)).min())
+    bar_m = 10.0 ** floor(log10(_WIDTH / 3 / per_metre))
+
+    def pixels(points: Array) -> Array:
+        return (size / 2 + (points[..., axes] - (low + high) / 2) * (per_metre, -per_metre)).round(
+            1
+        )
+
+    parts = [
+        tag("path", d=f"M2 {size[1] - 4}h{bar_m * per_metre:.1f}", stroke="#a9b1bd"),
+        tag("text", f"{bar_m:g} m", x=2, y=size[1] - 9),
+    ]
+    for _, ink, points in lines:
+        vertices = pixels(points[:: len(points) // _MOST_VERTICES + 1])
+        parts.append(tag("polyline", points=" ".join(f"{x},{y}" for x, y in vertices), stroke=ink))
+    for name, position in marks.items():
+        x, y = pixels(position)
+        parts.append(tag("circle", cx=x, cy=y, r=4, fill="#39424e"))
+        parts.append(tag("text", name, x=x, y=y - 8, text_anchor="middle", class_="row"))
+    keys = {label: swatch(ink, label) for label, ink, _ in lines}
+    caption = tag("figcaption", tag("b", title), tag("span", *keys.values(), class_="legend"))
+    plot = tag("svg", *parts, viewBox=f"0 0 {size[0]} {size[1]}", role="img", aria_label=title)
+    return tag("figure", caption, plot)
 
 
 def _x(times_s: Array, end_s: float, left: int, width: int) -> Array:

@@ -9,12 +9,15 @@ import yaml
 
 from flock_slam import __version__
 from flock_slam.geometry.arrays import Array
+from flock_slam.model.ranges import RangeResult
+from flock_slam.model.results import MappedTrajectory
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.report.charts import Series, bar_chart, line_chart, strip_chart
 from flock_slam.report.layout import REPORT
 from flock_slam.report.markup import Markup, swatch, tag
 from flock_slam.report.palette import colour
 from flock_slam.report.pictures import tracks_picture
+from flock_slam.report.ranges import NOTE, anchor_table, link_table, range_figures, range_summary
 from flock_slam.report.records import FlightRecord, RunRecord
 from flock_slam.report.scene import scene_of
 from flock_slam.report.scores import Ate
@@ -45,6 +48,7 @@ def write_report(folder: Path, run: RunRecord) -> None:
         _map,
         _surfaces,
         _accuracy,
+        _ranges,
         _keyframes,
         _traffic,
         _time,
@@ -92,7 +96,11 @@ def _header(run: RunRecord) -> Markup:
 
 
 def _warnings(run: RunRecord) -> Markup:
-    items = [tag("li", text) for text in run.summary["warnings"]]
+    return warnings_section(run.summary["warnings"])
+
+
+def warnings_section(warnings: Sequence[str]) -> Markup:
+    items = [tag("li", text) for text in warnings]
     return (
         tag("section", tag("h2", "Warnings"), tag("ul", *items), id="warnings")
         if items
@@ -161,6 +169,20 @@ def _accuracy(run: RunRecord) -> Markup:
         table(score_table(run.scores)),
         _line_charts(charts, run),
     )
+
+
+def _ranges(run: RunRecord) -> Markup:
+    ranges = run.result.ranges
+    return Markup() if ranges is None else range_section(ranges, run.result.trajectories)
+
+
+def range_section(
+    result: RangeResult, runs: Sequence[MappedTrajectory], notes: Sequence[str] = ()
+) -> Markup:
+    summary, note = range_summary(result), NOTE + "".join(f" Note: {each}." for each in notes)
+    tables = (table(rows) for rows in (link_table(summary), anchor_table(summary)) if rows[1:])
+    figures = range_figures(result, runs)
+    return section("ranges", "Ranges", note, figures, tag("div", *tables, class_="grid"))
 
 
 def _keyframes(run: RunRecord) -> Markup:

@@ -1,10 +1,11 @@
 """An agent's end of the link to the server."""
 
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Feedback, Keyframe, Status
+from flock_slam.model.range_messages import Correction, RangeReport
 from flock_slam.model.wire import size_of
 from flock_slam.ros import names
 from flock_slam.ros.diagnostics import Diagnostics, Meter
@@ -13,13 +14,26 @@ from flock_slam.ros.link import from_ros, ros_type, to_ros
 from flock_slam.ros.loop import Loop
 from flock_slam.ros.outlet import Outlet
 
+if TYPE_CHECKING:
+    from flock_slam.ros.agent_ranges import AgentRanges
+
 _DEPTH = 50  # what overflows is resent by the agent
 
 
 class AgentLink:
     """Sends what each of a flight's runs has to say, and hands each its feedback."""
 
-    def __init__(self, loop: Loop, name: str, flight: Flight, diagnostics: Diagnostics) -> None:
+    def __init__(
+        self,
+        loop: Loop,
+        name: str,
+        flight: Flight,
+        diagnostics: Diagnostics,
+        ranges: "AgentRanges | None" = None,
+    ) -> None:
+        self._ranges = ranges
+        if ranges is not None:
+            ranges.answered = self._note_answer
         self.bytes_up, self.bytes_down, self.malformed = Meter(), Meter(), 0
         self._heard_s: float | None = None
         self._flight, self._diagnostics = flight, diagnostics
@@ -31,7 +45,8 @@ class AgentLink:
 
     @property
     def server_found(self) -> bool:
-        return self._publishers[Keyframe].heard
+        on_board = self._ranges is not None and self._ranges.on_board is not None
+        return on_board or self._publishers[Keyframe].heard
 
     @property
     def silence_s(self) -> float | None:
@@ -45,13 +60,23 @@ class AgentLink:
     def send(self) -> None:
         if not self.server_found:
             return
+        reports = []
         for run in self._flight.runs:
             if run is self._flight.run or run.agent.unacknowledged:
                 for message in run.agent.outgoing(time.monotonic_ns()):
+                    if isinstance(message, RangeReport):
+                        reports.append(message)
                     # Heartbeats of two runs would pass for two agents of one name.
-                    if isinstance(message, Keyframe) or run is self._flight.runs[-1]:
+                    elif isinstance(message, Keyframe) or run is self._flight.runs[-1]:
                         self._publishers[type(message)].publish(to_ros(message))
                         self.bytes_up.add(size_of(message))
+        if self._ranges is not None:
+            self._ranges.send(reports)
+            self.bytes_up.add(sum(map(size_of, reports)))
+
+    def _note_answer(self, answer: Feedback | Correction) -> None:
+        self._heard_s = time.monotonic()
+        self.bytes_down.add(size_of(answer))
 
     def _on_feedback(self, received: Any, received_ns: int) -> None:
         try:
@@ -61,8 +86,7 @@ class AgentLink:
                     run.agent.receive(feedback)
                     run.origins[feedback.run_id] = feedback.map_from_origin
                     run.map_ids[feedback.run_id] = feedback.map_id
-                    self._heard_s = time.monotonic()
-                    self.bytes_down.add(size_of(feedback))
+                    self._note_answer(feedback)
         except MessageError as error:
             self.malformed += 1
             self._diagnostics.warn("malformed", f"dropped a malformed Feedback: {error}")

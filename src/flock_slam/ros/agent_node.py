@@ -21,6 +21,7 @@ from flock_slam.replay.outputs import check_name
 from flock_slam.ros import names
 from flock_slam.ros.agent_health import LINK_PATIENCE_S, AgentHealth
 from flock_slam.ros.agent_link import AgentLink
+from flock_slam.ros.agent_ranges import AgentRanges
 from flock_slam.ros.agent_topics import AgentTopics
 from flock_slam.ros.conversions import stamp_of, transform_of_pose
 from flock_slam.ros.diagnostics import PERIOD_S, Diagnostics
@@ -70,12 +71,22 @@ class AgentNode:
         if external and options.no_imu:
             raise SettingsError("odometry_topic needs an IMU beside it; leave out no_imu")
         self._out = prepare_out(options.out)
-        self._flight = Flight(self._name, settings, options.image_queue, external, self._out)
+        thin = options.thin or options.on_board
+        if thin and not options.range_topic:
+            raise SettingsError("thin and on_board need ranges; set range_topic")
+        if options.on_board and not options.anchors:
+            raise SettingsError("on_board needs anchors; name their file with --anchors")
+        self._flight = Flight(
+            self._name, settings, options.image_queue, external, self._out, thin=thin
+        )
         if self._calibration.has_intrinsics:
             self._set_rig(None)
         self._diagnostics = Diagnostics(node, self._name)
         self._topics = AgentTopics(node, self._name, options)
-        self._link = AgentLink(loop, self._name, self._flight, self._diagnostics)
+        self._ranges = None
+        if options.range_topic:
+            self._ranges = AgentRanges(loop, self._name, options, self._flight, self._diagnostics)
+        self._link = AgentLink(loop, self._name, self._flight, self._diagnostics, self._ranges)
         self._health = AgentHealth(self._flight, self._link)
         self._map_id: int | None = None
         node.create_service(Trigger, "reset", self._on_reset)
@@ -103,8 +114,12 @@ class AgentNode:
                 self._step(sending)
             self._flight.end_run()
             self._write()
+            if self._ranges is not None and not self._loop.hurried:
+                self._ranges.conclude()
             self._deliver()
         finally:
+            if self._ranges is not None:
+                self._ranges.close()
             self._write()  # again: the last feedback may have told of a merge
         counts, runs = self._flight.counts, self._flight.runs
         self._log.info(f"made {sum(run.agent.keyframes for run in runs)} keyframes")
@@ -178,6 +193,8 @@ class AgentNode:
     def _write(self) -> None:
         if self._out is not None:
             self._flight.write(self._out)
+            if self._ranges is not None:
+                self._ranges.write(self._out)
 
     def _make_inputs(self) -> list[Input]:
         loop, options = self._loop, self._options
@@ -185,7 +202,7 @@ class AgentNode:
         if loop.node.resolve_topic_name(options.image_topic).endswith("/compressed"):
             images.reverse()
         depth = options.image_queue + _SPARE_IMAGES
-        inputs = []
+        inputs = [] if self._ranges is None else [self._ranges.input]
         if not options.no_imu:
             inputs.append(
                 Input(loop, "imu_topic", options.imu_topic, [Imu], _IMU_DEPTH, self._on_imu)

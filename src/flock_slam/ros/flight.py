@@ -75,6 +75,7 @@ class Flight:
         external_odometry: bool,
         out: Path | None = None,
         mapping: bool = True,
+        thin: bool = False,
     ) -> None:
         self.rig: Rig | None = None
         self.runs: list[Run] = []
@@ -83,6 +84,7 @@ class Flight:
         self.force_m_s2: float | None = None  # the accelerometer's usual magnitude
         self.newest_ns: dict[str, int] = {}  # of each stream
         self._name, self._settings, self._mapping = name, settings, mapping
+        self._thin = thin
         self._spill, self._most_poses = DiskSpill(out), None if out else _SHOWN_POSES
         self._image_queue, self._external = image_queue, external_odometry
         self._images: deque[tuple[int, Any, int]] = deque()
@@ -192,6 +194,7 @@ class Flight:
                 external_odometry=self._external,
                 spill=self._spill,
                 mapping=self._mapping,
+                thin=self._thin,
             )
             self.run = Run(agent, run_id)
             self.runs.append(self.run)

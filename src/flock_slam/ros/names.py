@@ -7,12 +7,14 @@ from flock_slam.model.errors import SettingsError
 TEAM = "/flock"
 KEYFRAMES_TOPIC = f"{TEAM}/keyframes"
 STATUS_TOPIC = f"{TEAM}/status"
+RANGES_TOPIC = f"{TEAM}/ranges"
 MARKERS_TOPIC = f"{TEAM}/markers"
 DEFAULT_AGENT = "agent0"
 
 # In an agent's namespace. The sensors' are those of the EuRoC bags.
 IMAGE_TOPIC = "cam0/image_raw"
 IMU_TOPIC = "imu0"
+RANGE_TOPIC = "ranges"
 FRONT_END_TOPIC = "front_end/odometry"
 
 
@@ -34,6 +36,10 @@ def agent_name(namespace: str) -> str:
 def feedback_topic(agent: str) -> str:
     """A topic for each agent, so that none receives what is meant for the others."""
     return f"{TEAM}/feedback/{agent}"
+
+
+def correction_topic(agent: str) -> str:
+    return f"{TEAM}/correction/{agent}"
 
 
 def path_topic(agent: str) -> str:

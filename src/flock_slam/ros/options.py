@@ -59,6 +59,7 @@ class Options(BaseModel):
 class ServerOptions(Options):
     """What only the server takes."""
 
+    anchors: str = Field(default="", description="The anchors file, if agents send ranges.")
     vocabulary: str = Field(
         default="", description="A DBoW2 or DBoW3 ORB vocabulary; empty uses the built-in index."
     )
@@ -95,6 +96,14 @@ class AgentOptions(Options):
         default="",
         description="Another system's Odometry of the IMU, to use in place of the filter.",
     )
+    range_topic: Topic = Field(default="", description="Range topic; empty reads no ranges.")
+    thin: bool = Field(
+        default=False, description="Send only poses and ranges; the points stay on board."
+    )
+    on_board: bool = Field(
+        default=False, description="Fuse ranges to anchors in this node, with no server."
+    )
+    anchors: str = Field(default="", description="The anchors file, for on_board.")
     image_queue: int = Field(
         default=5,
         ge=1,

@@ -13,6 +13,7 @@ from rclpy.duration import Duration
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
+from flock_slam.model.ranges import Ranges
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.recording import Recording
 from flock_slam.replay.outputs import write_trajectory
@@ -42,6 +43,7 @@ class Playback:
     wait: bool = True
     odometry: Trajectory | None = None
     out: str = ""  # where the truth goes
+    ranges: Ranges | None = None
 
 
 def run_player(
@@ -71,6 +73,11 @@ class Player:
         if playback.odometry is not None:
             self._poses = Outlet(node, Odometry, names.FRONT_END_TOPIC, _SAMPLE_DEPTH)
             self._awaited.append(self._poses)
+        if playback.ranges is not None:
+            from flock_slam_msgs.msg import Range
+
+            self._ranges = Outlet(node, Range, names.RANGE_TOPIC, _SAMPLE_DEPTH)
+            self._awaited.append(self._ranges)
         self._clock = Outlet(node, Clock, "/clock", 10) if playback.clock else None
         self._played = 0
         if recording.truth is not None and (out := prepare_out(playback.out)):
@@ -83,7 +90,7 @@ class Player:
         self._log.info(f"playing {self._recording.path} at {self._playback.rate:g} x real time")
         try:
             with closing(self._image_events()) as images:
-                streams = self._imu_events(), self._pose_events(), images
+                streams = self._imu_events(), self._pose_events(), self._range_events(), images
                 self._publish(heapq.merge(*streams, key=itemgetter(0)))
         finally:
             self._warn()
@@ -146,6 +153,16 @@ class Player:
                 info.header = image.header
                 yield frame.stamp_ns, self._infos, info
                 yield frame.stamp_ns, self._images, image
+
+    def _range_events(self) -> Iterator[_Event]:
+        if (ranges := self._playback.ranges) is None:
+            return
+        first_ns, last_ns = self._recording.frame_stamps_ns[[0, -1]]
+        ranges = ranges[(ranges.stamps_ns >= first_ns) & (ranges.stamps_ns <= last_ns)]
+        columns = (column.tolist() for column in vars(ranges).values())
+        for stamp_ns, tag, other, metres, sigma in zip(*columns, strict=True):
+            fields = {"tag": tag, "other": other, "range": metres, "sigma": sigma}
+            yield stamp_ns, self._ranges, self._ranges.kind(stamp_ns=stamp_ns, **fields)
 
     def _pose_events(self) -> Iterator[_Event]:
         if (poses := self._playback.odometry) is None or not self._recording.rig.has_imu:

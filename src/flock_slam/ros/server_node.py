@@ -13,9 +13,11 @@ from std_srvs.srv import Trigger
 from flock_slam.model.errors import FlockError, MessageError, StoreError
 from flock_slam.model.messages import Feedback, Keyframe, Status, Uplink
 from flock_slam.model.plausibility import check_uplink
+from flock_slam.model.range_messages import Correction, RangeReport
 from flock_slam.model.results import MapResult
 from flock_slam.model.settings import Settings
 from flock_slam.model.wire import check_size, size_of
+from flock_slam.recordings.ranges import read_radios
 from flock_slam.replay.outputs import check_name, write_map
 from flock_slam.replay.retrieval import index_for
 from flock_slam.report.layout import MAP, trajectory_file
@@ -66,6 +68,7 @@ class _Member:
     """An agent that has been heard."""
 
     publisher: Outlet
+    corrections: Outlet | None = None  # once it has sent ranges
     heard_s: float = 0.0
     present: bool = False
     bytes_up: Meter = field(default_factory=Meter)
@@ -82,8 +85,9 @@ class ServerNode:
         self._file = None if self._out is None else self._out / MAP
         start = Path(options.map).expanduser() if options.map else None
         index = index_for(options.vocabulary)
+        radios = read_radios(Path(options.anchors).expanduser() if options.anchors else None)
         self._keeper = Keeper(
-            settings.server, start, options.localize_only, self._file, index=index
+            settings.server, start, options.localize_only, self._file, index=index, radios=radios
         )
         self._server, began = self._keeper.server, self._keeper.result(frames=False)
         if began.trajectories:
@@ -103,6 +107,7 @@ class ServerNode:
         self._topics = MapTopics(node, options.map_frame)
         loop.subscribe(ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH, self._on_keyframe)
         loop.subscribe(ros_type(Status), names.STATUS_TOPIC, _DEPTH, self._on_status)
+        loop.subscribe(ros_type(RangeReport), names.RANGES_TOPIC, _DEPTH, self._on_ranges)
         node.create_service(SaveMap, "save_map", self._on_save)
         node.create_service(Trigger, "optimise", self._on_optimise)
         self._optimiser = Optimiser(self._server, self._log.error)
@@ -159,6 +164,10 @@ class ServerNode:
             if member is not None and member.present:
                 member.publisher.publish(to_ros(feedback))
                 member.bytes_down.add(size_of(feedback))
+        for correction in self._server.corrections():
+            if (member := self._members.get(correction.agent)) and member.corrections:
+                member.corrections.publish(to_ros(correction))
+                member.bytes_down.add(size_of(correction))
         if self._reports.due():
             result = self._keeper.result(frames=False)
             self._announce(result)
@@ -177,6 +186,15 @@ class ServerNode:
     def _on_status(self, received: Any, received_ns: int) -> None:
         if (status := self._admit(Status, received)) is not None:
             self._take(status)
+
+    def _on_ranges(self, received: Any, received_ns: int) -> None:
+        if (report := self._admit(RangeReport, received)) is not None:
+            if (member := self._members[report.agent]).corrections is None:
+                topic = names.correction_topic(report.agent)
+                member.corrections = Outlet(self._loop.node, ros_type(Correction), topic, 50)
+            if len(report.pose_stamps_ns):
+                self._keyframe_s = time.monotonic()
+            self._take(report)
 
     def _admit(self, kind: type[Uplink], received: Any) -> Any:
         try:
@@ -218,7 +236,7 @@ class ServerNode:
         self._diagnostics.warn("malformed", f"dropped a malformed {kind.__name__}: {error}")
 
     def _announce(self, result: MapResult) -> None:
-        for warning in self._server.warnings:
+        for warning in (*self._server.warnings, *(result.ranges.doubts if result.ranges else ())):
             if warning not in self._warned:
                 self._warned.add(warning)
                 self._log.warning(warning)

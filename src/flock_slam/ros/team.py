@@ -145,7 +145,7 @@ def _beside(team_file: Path, parameters: Parameters) -> Parameters:
     if files := parameters.get("calibration"):
         files = files if isinstance(files, list) else str(files).split(",")
         given["calibration"] = [absolute(file) for file in files]
-    for key in given.keys() & {"out", "map", "vocabulary"}:
+    for key in given.keys() & {"out", "map", "vocabulary", "anchors"}:
         given[key] = absolute(parameters[key])
     return given
 

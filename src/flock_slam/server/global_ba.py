@@ -9,6 +9,7 @@ from flock_slam.model.samples import GRAVITY_M_S2
 from flock_slam.server.lens import Lens
 from flock_slam.server.pose_graph import POSE_KEY, gauge
 from flock_slam.server.problem import CAUCHY_WIDTH, REST_SPEED_SIGMA, Link, Problem, States
+from flock_slam.server.range_adjustment import RangeFactors
 
 _BIAS_SIGMAS = np.repeat([0.2, 0.1], 3)  # of a run's first bias: accelerometer, then gyro
 _MOUNT_SIGMAS = np.repeat([0.02, 0.02], 3)  # rad, m: how far a calibration may be off
@@ -19,7 +20,11 @@ _VELOCITY, _BIAS, _POINT, _MOUNT, _LENS = (ord(letter) << 56 for letter in "vblm
 
 
 def adjust(
-    problem: Problem, iterations: int, settle_first: bool, refine_mounts: bool
+    problem: Problem,
+    iterations: int,
+    settle_first: bool,
+    refine_mounts: bool,
+    ranges: RangeFactors | None = None,
 ) -> tuple[States, Array, dict[int, Lens]]:
     """The optimised states, every keyframe's `T_imu_cam`, and the problem's lenses.
 
@@ -50,7 +55,10 @@ def adjust(
         values.insert(_LENS + k, gtsam.Cal3Bundler())
         undone = gtsam.Cal3Bundler(1.0 - lens.focal, -lens.radial, 0.0, 0.0, 0.0)
         graph.add(gtsam.PriorFactorCal3Bundler(_LENS + k, undone, sigmas(np.array([*doubt, 1e-6]))))
-    graph.add(gauge(states.T_map_imu[0]))
+    if ranges is not None:
+        ranges.add_to(graph, values)
+    if ranges is None or not ranges.surveyed:
+        graph.add(gauge(states.T_map_imu[0]))
     insert_point = getattr(values, "insertPoint3", values.insert)  # in 4.3, in 4.3a1
     for index, position in enumerate(problem.positions):
         insert_point(_POINT + index, position)
@@ -62,6 +70,8 @@ def adjust(
             held.add(gtsam.PriorFactorPose3(_POSE + k, values.atPose3(_POSE + k), firm))
         values = _optimise(held, values, _SETTLING_ITERATIONS)
     values = _optimise(graph, values, iterations)
+    if ranges is not None:
+        ranges.note(values)
 
     biases = np.stack([values.atConstantBias(_BIAS + k).vector() for k in range(count)])
     states = States(

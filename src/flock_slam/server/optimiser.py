@@ -8,10 +8,13 @@ from flock_slam.geometry.alignment import align_upright
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.similarity import align_frames, rigid, scale_of, scaled, stretched
+from flock_slam.model.ranges import RangeResult
+from flock_slam.ranging.fusion import Fused, FusionJob, run_job
 from flock_slam.server.global_ba import adjust
 from flock_slam.server.lens import Lens
 from flock_slam.server.pose_graph import Edge, solve_pose_graph, solve_similarity_graph
 from flock_slam.server.problem import Problem, Sightings, States
+from flock_slam.server.range_adjustment import RangeFactors, RangeTask
 from flock_slam.server.vibration import accel_spectrum
 
 
@@ -28,6 +31,7 @@ class Job:
     claims: Array
     iterations: int
     refine_mounts: bool = False
+    ranges: RangeTask | None = None
 
     @property
     def observations(self) -> int:
@@ -48,11 +52,16 @@ class Solution:
     refuted: tuple[int, ...] = ()  # the matches that were left out
     growth: Array | None = None  # by keyframe: how much the map has been scaled around it
     lenses: dict[int, Lens] = field(default_factory=dict)
+    ranges: RangeResult | None = None
+    fused: Fused | None = None  # the answer to a `FusionJob`, which has no states
 
 
-def solve(job: Job) -> Solution:
+def solve(job: Job | FusionJob) -> Solution:
     """Optimise the snapshot, and lay it as nearly over the old one as gravity allows."""
+    if isinstance(job, FusionJob):
+        return Solution(None, fused=run_job(job))
     problem, refuted = job.problem, np.empty(0, np.int64)
+    claims, bent = job.claims, bool(job.edges)
     try:
         if job.edges:
             frames = scaled(problem.states.T_map_imu, problem.sizes)
@@ -61,13 +70,19 @@ def solve(job: Job) -> Solution:
             else:
                 frames, believed = solve_similarity_graph(frames, job.edges, problem.inertial)
             refuted = np.flatnonzero(~believed)
-            problem = _bent(problem, frames, job.claims, ~np.isin(job.claims, refuted))
-        states, mounts, lenses = adjust(problem, job.iterations, bool(job.edges), job.refine_mounts)
+            kept = ~np.isin(claims, refuted)
+            problem, claims = _bent(problem, frames, claims, kept), claims[kept]
+        ranges = None if job.ranges is None else RangeFactors(job.ranges, job.problem, problem)
+        if ranges is not None and ranges.frames is not None:
+            problem, bent = _bent(problem, ranges.frames, claims, np.ones(len(claims), bool)), True
+        states, mounts, lenses = adjust(problem, job.iterations, bent, job.refine_mounts, ranges)
     except RuntimeError as error:  # how GTSAM reports every failure
         return Solution(None, " ".join(str(error).split())[:200])
     if not np.isfinite(states.T_map_imu).all():
         return Solution(None, "the result is not finite")
     T_old_new = overlay(job.problem.states.T_map_imu, states.T_map_imu, problem.inertial.any())
+    if ranges is not None and ranges.surveyed:
+        T_old_new = np.eye(4)
     velocity = states.velocity @ T_old_new[:3, :3].T
     states = States(T_old_new @ states.T_map_imu, velocity, states.bias)
     runs = {int(problem.keyframe_ids[links[0].a]): links for links in problem.chains()}
@@ -82,6 +97,7 @@ def solve(job: Job) -> Solution:
         refuted=tuple(refuted.tolist()),
         growth=problem.sizes / job.problem.sizes,
         lenses={int(problem.keyframe_ids[k]): lens for k, lens in lenses.items()},
+        ranges=None if ranges is None else ranges.fit(T_old_new),
     )
 
 

@@ -16,6 +16,7 @@ from flock_slam.model.messages import DESCRIPTOR_BYTES
 from flock_slam.model.plausibility import MAX_INTRINSICS, are_poses, are_similarities, flaw_of_rig
 from flock_slam.model.rig import CAMERA_MODELS, ImuNoise, MountedCamera, Rig
 from flock_slam.model.samples import ImuSamples
+from flock_slam.ranging import ledger
 from flock_slam.server.atlas import Atlas, renumbered
 from flock_slam.server.graph import NONE
 from flock_slam.server.lens import Lens
@@ -75,6 +76,7 @@ COLUMNS: dict[str, tuple[str, tuple[int, ...]]] = {
     "keyframes.size": ("<f8", ()),  # the length that counts as a metre in thresholds
     "poses.run": ("<i4", ()),  # one for each frame of a run with no IMU
     "poses.refined_odom_from_imu": ("<f8", (4, 4)),
+    **ledger.COLUMNS,
 }
 # The columns that a file may lack, and what each row then holds. A table with none has no rows.
 _OPTIONAL: dict[str, object] = {
@@ -85,10 +87,13 @@ _OPTIONAL: dict[str, object] = {
     "keyframes.size": 1.0,
     "poses.run": 0,
     "poses.refined_odom_from_imu": 0.0,
+    **dict.fromkeys(ledger.COLUMNS, 0),
 }
 
 
-def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
+def arrays_of(
+    atlas: Atlas, loops: Pairs, merges: Pairs, reported: ledger.Ledger
+) -> dict[str, Array]:
     runs, k, f, p = atlas.runs, atlas.keyframes, atlas.features, atlas.points
     features, points = k.alive[f.keyframe], p.sightings > 0
     cameras = [run.rig.cameras[0].camera for run in runs]
@@ -150,6 +155,7 @@ def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
         "keyframes.size": k.size,
         "poses.run": owners(list(map(len, poses))),
         "poses.refined_odom_from_imu": np.concatenate([np.empty((0, 4, 4)), *poses]),
+        **reported.arrays(),
     }
     return {
         name: np.array(values[name], dtype).reshape(-1, *shape)
@@ -157,11 +163,12 @@ def arrays_of(atlas: Atlas, loops: Pairs, merges: Pairs) -> dict[str, Array]:
     }
 
 
-def fill(atlas: Atlas, saved: Arrays) -> None:
+def fill(atlas: Atlas, reported: ledger.Ledger, saved: Arrays) -> None:
     """Give an empty atlas the saved maps; `StoreError` if they contradict themselves."""
     saved = _completed(saved)
     _check_columns(saved)
     _check_references(saved)
+    reported.restore(saved)
     atlas.runs += [_run_of(saved, index) for index in range(len(saved["runs.agent"]))]
     counts = np.bincount(saved["features.keyframe"], minlength=len(saved["keyframes.run"]))
     keyframes = atlas.keyframes.add(
@@ -292,6 +299,7 @@ def _check_references(saved: Arrays) -> None:
         **dict.fromkeys(("runs.map", "points.map", "poses.run"), (0, runs)),
         **dict.fromkeys(("loops.keyframes", "merges.keyframes"), (0, keyframes)),
         "keyframes.anchor": (NONE, keyframes),
+        "ranges.radios": (0, len(saved["radios.name"])),
         "features.keyframe": (0, keyframes),
         "features.point": (NONE, len(saved["points.map"])),
         "features.earlier": (NONE, len(seers)),

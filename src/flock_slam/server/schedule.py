@@ -45,6 +45,7 @@ class Schedule:
         self._received: dict[int, int] = {}  # by map: keyframes at its last job
         self._thorough: dict[int, int] = {}  # by run: rounds still owed
         self._to_rematch: deque[int] = deque()
+        self._concluding = False
         self.failures: list[str] = []
 
     def resume(self) -> None:
@@ -53,6 +54,18 @@ class Schedule:
 
     def note(self, closures: list[Closure]) -> None:
         self._closures += closures
+
+    def hasten(self, map_id: int) -> None:
+        self._received.pop(map_id, None)
+
+    @property
+    def is_busy(self) -> bool:
+        return self._pending is not None
+
+    @property
+    def is_concluding(self) -> bool:
+        """Whether a thorough job is out, or is owed."""
+        return self._concluding or any(self._thorough.values())
 
     def request_thorough(self) -> None:
         self._thorough = {run.index: _THOROUGH_ROUNDS for run in self._atlas.runs}
@@ -73,6 +86,7 @@ class Schedule:
         closures = self._closures_in(map_id)
         rounds = max(self._thorough.get(run, 0) for run in runs)
         thorough = rounds > 0 and not any(closure.matches for closure in closures)
+        self._concluding = thorough
         if thorough:
             self._thorough |= dict.fromkeys(runs, rounds - 1)
             self._queue_rematch(map_id)

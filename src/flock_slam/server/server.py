@@ -8,10 +8,13 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Feedback, Keyframe, Status, Uplink
 from flock_slam.model.plausibility import check_step, check_uplink
+from flock_slam.model.range_messages import Correction, RangeReport
+from flock_slam.model.ranges import Radios
 from flock_slam.model.results import Junction, MappedTrajectory, MapResult, StageTimer, untimed
 from flock_slam.model.samples import NS_PER_S, advancing
 from flock_slam.model.settings import ServerSettings
 from flock_slam.model.wire import check_size, size_of
+from flock_slam.ranging.fusion import FusionJob
 from flock_slam.server.atlas import Atlas
 from flock_slam.server.culling import cull_behind_window, cull_if_redundant, keep_to_budget
 from flock_slam.server.fusion import Closure, Fusion
@@ -22,6 +25,7 @@ from flock_slam.server.peers import Peer, Peers
 from flock_slam.server.pinning import pinned
 from flock_slam.server.places import Index
 from flock_slam.server.problem import Problem
+from flock_slam.server.ranging import Ranging
 from flock_slam.server.run import Run
 from flock_slam.server.saving import Arrays, arrays_of, fill
 from flock_slam.server.schedule import Schedule
@@ -36,24 +40,30 @@ class Server:
     """Has no clock, thread, file or ROS inside: a driver carries its messages and runs its jobs."""
 
     def __init__(
-        self, settings: ServerSettings, timer: StageTimer = untimed, index: Index | None = None
+        self,
+        settings: ServerSettings,
+        timer: StageTimer = untimed,
+        index: Index | None = None,
+        radios: Radios | None = None,
     ) -> None:
         self._settings, self._timer = settings, timer
         self._atlas = Atlas()
         self._fusion = Fusion(self._atlas, settings, index)
         self._schedule = Schedule(self._atlas, settings)
+        self._ranging = Ranging(self._atlas, self._fusion, self._schedule, radios or Radios())
+        self.station = self._ranging.station
         self._peers = Peers(self._atlas.runs, self._warn)
         self._warnings: list[str] = []
         self._pinned = 0  # keyframes with lower ids must not move
         self._problem: Problem | None = None  # of the job that is out
         # Called with each keyframe before it is taken, and so before it is acknowledged. If it
         # raises, the keyframe is not taken, and its agent will send it again.
-        self.commit: Callable[[Keyframe], object] = lambda keyframe: None
+        self.commit: Callable[[Keyframe | RangeReport], object] = lambda keyframe: None
 
     def restore(self, saved: Arrays) -> None:
         """Begin with saved maps; `StoreError` if they contradict themselves."""
         assert not self._atlas.runs
-        fill(self._atlas, saved)
+        fill(self._atlas, self.station.ledger, saved)
         loops, merges = (saved[f"{kind}.keyframes"].tolist() for kind in ("loops", "merges"))
         self._fusion.resume([Closure(*ids) for ids in loops], [Closure(*ids) for ids in merges])
         self._schedule.resume()
@@ -66,7 +76,7 @@ class Server:
         """What `restore` takes. A loop that the map has not yet been bent to is left out."""
         loops = [(each.query, each.candidate) for each in self._fusion.loops if not each.matches]
         merges = [(each.query, each.candidate) for each in self._fusion.merges]
-        return arrays_of(self._atlas, loops, merges)
+        return arrays_of(self._atlas, loops, merges, self.station.ledger)
 
     def receive(self, message: Uplink) -> None:
         """Take a message. Keyframes may come repeated or out of order.
@@ -75,6 +85,8 @@ class Server:
         """
         check_size(size_of(message))
         check_uplink(message)
+        if isinstance(message, RangeReport):
+            return self._ranging.receive(message, self.commit, keep=not self._pinned)
         peer = self._peers.hear(message)
         if isinstance(message, Status):
             return
@@ -158,11 +170,15 @@ class Server:
                     messages.append(peer.mirror.feedback(self._atlas, peer.run, count))
         return messages
 
-    def next_job(self) -> Job | None:
+    def corrections(self) -> list[Correction]:
+        """The answers to the range reports that have come since the last call."""
+        return self._ranging.corrections()
+
+    def next_job(self) -> Job | FusionJob | None:
         """A snapshot for `optimiser.solve`, if one is due and none is out."""
         with self._timer("snapshots"):
-            job = self._schedule.next_job()
-        if job is not None and self._pinned:
+            job = self._schedule.next_job() if self._pinned else self._ranging.next_job()
+        if isinstance(job, Job) and self._pinned:
             self._problem = job.problem
         return job
 
@@ -171,11 +187,12 @@ class Server:
         if self._problem is not None:
             solution, self._problem = pinned(solution, self._problem, self._pinned), None
         with self._timer("snapshots"):
-            self._schedule.finish_job(solution)
+            self._ranging.finish_job(solution)
 
     def request_optimisation(self) -> None:
         """Make the next jobs thorough ones, for every map."""
         self._schedule.request_thorough()
+        self._ranging.request_last()
 
     @property
     def failures(self) -> list[str]:
@@ -191,18 +208,19 @@ class Server:
             for c in self._fusion.undone
         ]
         undone = [f"the merge of {a} with {b} proved wrong, and was undone" for a, b in names]
-        return list(dict.fromkeys(self._warnings + failed + undone))
+        return list(dict.fromkeys(self._warnings + failed + undone + self._ranging.warnings()))
 
     def result(self, frames: bool = True) -> MapResult:
         """The maps as they stand; without `frames`, only the keyframes' poses are worked out."""
         atlas = self._atlas
         points = atlas.well_placed(np.arange(len(atlas.points)), 3)
         return MapResult(
-            tuple(self._trajectory(run, frames) for run in atlas.runs),
+            (*(self._trajectory(run, frames) for run in atlas.runs), *self._ranging.thin_runs()),
             atlas.points.position[points],
             atlas.points.map_id[points],
             tuple(map(self._junction, self._fusion.loops)),
             tuple(map(self._junction, self._fusion.merges)),
+            self._ranging.result(),
         )
 
     def _trajectory(self, run: Run, frames: bool) -> MappedTrajectory:

@@ -6,7 +6,7 @@ from flock_slam.geometry.lie import transform
 from flock_slam.model.messages import DESCRIPTOR_BYTES, PIXEL_STEPS, Keyframe
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S
 from flock_slam.model.settings import ServerSettings
-from flock_slam.server.optimiser import Solution
+from flock_slam.server.optimiser import Job, Solution
 from flock_slam.server.server import Server
 
 _POINTS = 80
@@ -21,7 +21,7 @@ def warm_up() -> None:
     for agent, count in (("first", 12), ("second", 6)):
         for sequence in range(count):
             server.receive(_keyframe(agent, sequence))
-    if job := server.next_job():
+    if isinstance(job := server.next_job(), Job):
         server.finish_job(Solution(job.problem.states))
     server.feedback(0)
     server.result()

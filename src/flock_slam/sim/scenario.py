@@ -54,6 +54,18 @@ class DepthPlan(_Plan):
     correction: Annotated[tuple[float, ...], Field(min_length=6, max_length=6)] | None = None
 
 
+class RangesPlan(_Plan):
+    """A UWB tag on each UAV, at `lever` in its IMU frame. `pattern` scales the antennas' bias."""
+
+    anchors: dict[str, tuple[float, float, float]] = {}
+    lever: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    rate_hz: float = Field(default=10.0, ge=0.1, le=200.0)
+    noise_m: float = Field(default=0.025, ge=0.0, le=10.0)
+    walk_m: float = Field(default=0.006, ge=0.0, le=1.0)
+    pattern: float = Field(default=1.0, ge=0.0, le=10.0)
+    max_range_m: float = Field(default=100.0, gt=0.0)
+
+
 class ImuPlan(_Plan):
     """How a synthetic IMU errs, beyond the noise that its rig states."""
 
@@ -117,6 +129,7 @@ class Scenario(_Plan):
     rig: Literal["euroc", "rotors"] | Annotated[tuple[Path, ...], Field(min_length=1)] = "euroc"
     camera: CameraPlan = CameraPlan()
     depth: DepthPlan | None = None
+    ranges: RangesPlan | None = None
     imu: ImuPlan = ImuPlan()
     topics: TopicPlan = TopicPlan()
     world: WorldPlan = WorldPlan()
@@ -175,7 +188,8 @@ def _explain(error: ValidationError) -> str:
         plans = {
             plan.__name__.removesuffix("Plan").lower(): plan for plan in _Plan.__subclasses__()
         }
-        plan = plans[where[0].removesuffix("s")] if len(where) > 1 else Scenario
+        key = where[0] if where[0] in plans else where[0].removesuffix("s")
+        plan = plans[key] if len(where) > 1 else Scenario
         nearest = get_close_matches(where[-1], list(plan.model_fields), n=1, cutoff=0.0)[0]
         return f"unknown key {'.'.join(where)}; did you mean {nearest}?"
     if where[:1] == ["rig"]:

@@ -5,11 +5,14 @@ import os
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from flock_slam.model.errors import MessageError, SettingsError, StoreError
-from flock_slam.model.messages import Keyframe
+from flock_slam.model.messages import Keyframe, Uplink
+from flock_slam.model.range_messages import RangeReport
+from flock_slam.model.ranges import Radios
 from flock_slam.model.results import MapResult, StageTimer, untimed
 from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import ServerSettings
@@ -46,9 +49,10 @@ class Keeper:
         file: Path | None = None,
         timer: StageTimer = untimed,
         index: Index | None = None,
+        radios: Radios | None = None,
     ) -> None:
         check_start(start, localize_only, file)
-        self.server = Server(settings, timer, index)
+        self.server = Server(settings, timer, index, radios)
         self.inherited_runs = 0  # the first so many of a result's trajectories are `start`'s
         self.resumed = False
         self._start = start
@@ -109,10 +113,14 @@ class Keeper:
     def _begin(self, start: Path | None, localize_only: bool) -> None:
         source, contents = start, None if start is None else read_map_file(start)
         self._origin = None if contents is None else contents.digest
+        if contents is not None:  # what came over thin links left no map to continue in
+            arrays = {k: v for k, v in contents.arrays.items() if not k.startswith("trail")}
+            contents = replace(contents, arrays=arrays)
         if self._file is not None and self._file.exists():
             own = read_map_file(self._file)
             _check_resumable(self._file, own, start, self._origin, localize_only)
-            if not localize_only and (len(own.arrays.get("runs.map", ())) or own.journal):
+            runs = sum(len(own.arrays.get(name, ())) for name in ("runs.map", "ranges.metres"))
+            if not localize_only and (runs or own.journal):
                 source, contents, self._origin, self.resumed = self._file, own, own.origin, True
         if source is not None and contents is not None:
             self._load(source, contents, localize_only)
@@ -137,7 +145,7 @@ class Keeper:
             raise damaged(path, str(error)) from None
         for data in contents.journal:
             try:
-                self.server.receive(decode(data, Keyframe))
+                self.server.receive(cast(Uplink, decode(data, Keyframe, RangeReport)))
             except MessageError as error:
                 raise StoreError(
                     f"the map {path} was not closed, and its last keyframes cannot be read "
@@ -146,7 +154,7 @@ class Keeper:
         if fixed:
             self.server.pin()
 
-    def _commit(self, keyframe: Keyframe) -> None:
+    def _commit(self, keyframe: Keyframe | RangeReport) -> None:
         assert self._file is not None
         self.is_failing = True
         if not self._file.exists():  # deleted or moved while the server runs

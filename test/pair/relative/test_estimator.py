@@ -43,6 +43,16 @@ def test_it_converges_from_a_wrong_distance_and_says_when(guess_m):
     assert poses[-1].converged and len(estimator.events) == 1
 
 
+def test_a_start_at_a_twentieth_of_the_guess_keeps_its_landmarks():
+    def close(t):
+        return swinging(t) @ pose((0, 0, 0), (0.25, 0, 0))
+
+    own, peer = views(swinging, 2, 0, relief_m=3), views(close, 2, 1, relief_m=3)
+    poses, _ = estimate(own, peer, distance_m=5.0)
+    assert poses[0].distance_m > 4 and min(len(each.matches) for each in poses) > 15
+    assert_near(errors(poses, swinging, close, 1), 0.02)
+
+
 def test_in_a_hover_the_distance_stays_as_it_was_learnt():
     def a(t):
         return swinging(min(t, 3))

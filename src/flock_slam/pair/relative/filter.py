@@ -70,6 +70,7 @@ class RelativeFilter:
     def __init__(self, state: State, head_covariance: Array, noise: Noise) -> None:
         self.state, self.covariance, self._noise = state, head_covariance.copy(), noise
         self.covariance[RATIO, RATIO] = 2.0 * noise.scale_share**2
+        self._guessed_scale = state.scale
         self._pixel_sizes = np.empty((0, 4))
         self._paces = _Pace(), _Pace()
 
@@ -112,6 +113,7 @@ class RelativeFilter:
         R = state.R_a_b  # whose rounding would otherwise add up
         state = replace(state, ratio=state.ratio * kept, R_a_b=1.5 * R - 0.5 * R @ R.T @ R)
         if np.trace(P[BASELINE, BASELINE]) < _VAGUEST_BEARING_RAD**2 * (state.baseline**2).sum():
+            self._guessed_scale /= float(np.linalg.norm(state.baseline))
             state, J = models.in_baselines(state)
             P = models.sandwich(J, P)
         self.state, self.covariance = state, 0.5 * (P + P.T)
@@ -197,7 +199,8 @@ class RelativeFilter:
         """`T_a_b` in metres, and its covariance (6, 6): position, then rotation about A's axes."""
         state = self.state
         # Until motion has shown the distance, its inverse may stray to zero and beyond.
-        scale, mean = max(state.scale, 0.5 * self.scale_sigma), 1.0 + 0.5 * state.ratio
+        scale = max(state.scale, min(0.5 * self.scale_sigma, self._guessed_scale))
+        mean = 1.0 + 0.5 * state.ratio
         position = state.baseline / (scale * mean)  # by the mean of the two odometries' metres
         J = np.zeros((6, HEAD))
         J[:3, BASELINE], J[3:, ROTATION] = np.eye(3) / (scale * mean), np.eye(3)

@@ -18,6 +18,7 @@ LANDMARKS = 30  # more cost by their cube, and were no more accurate
 _START_TURN_RAD, _START_BEARING_RAD = 0.05, 0.3  # far wider than five points leave them
 _NO_PARALLAX_SHARE = 0.05  # of the scene's depth: the longest baseline that can hide as a turn
 _NOMINAL_DEPTH_M = 5.0  # a first guess, where there is no baseline to measure depth by
+_NEAR_SCENE_M = 2.0
 _FEWEST_LANDMARKS = 6  # fewer do not hold a pose
 _FEWEST_MATCHES = 10  # that agree with the pose; fewer may be chance
 _COAST_NS = NS_PER_S  # with nothing seen in common for this long, the overlap is lost
@@ -62,6 +63,8 @@ class Lock:
         self._usual = 1.0  # inverse depth of the scene, in the filter's unit
         if bearing.any():
             self._note_depths(triangulate(start.R_a_b, bearing, matches[start.inliers].seen)[0])
+            if spread >= 1.0:  # little parallax may mean a baseline far shorter than the guess
+                covariance[SCALE, SCALE] += (self._usual * _NEAR_SCENE_M) ** -2
         self.filter = RelativeFilter(state, covariance, noise)
         self.ids, self.matches = np.empty((0, 2), np.int64), np.empty((0, 4))
         self.doubt: str | None = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, cast
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.ranges import Ranges
@@ -10,7 +10,7 @@ from flock_slam.model.rig import Rig
 from flock_slam.model.samples import Frame, ImuSamples, Trajectory
 from flock_slam.model.wire import decode, encode
 from flock_slam.pair.stereo.formation import Waypoint
-from flock_slam.pair.stereo.messages import StereoConsensus, StereoKeyframe
+from flock_slam.pair.stereo.messages import StereoConsensus, StereoKeyframe, StereoMessage
 from flock_slam.pair.stereo.settings import StereoSettings
 from flock_slam.pair.stereo.uav import StereoOutput, StereoUav
 from flock_slam.pair.stereo.views import FrontEnd
@@ -97,7 +97,7 @@ class PairRun:
         with member.stopwatch("messages"):
             uav.add_imu(imu)
             for packet in self._radio.arrivals(uav.name, clock_ns):
-                uav.receive(decode(packet, StereoKeyframe, StereoConsensus))
+                uav.receive(cast(StereoMessage, decode(packet, StereoKeyframe, StereoConsensus)))
             output = uav.process(frame)
             packets = [encode(message) for message in uav.outgoing()]
         for packet in packets:

@@ -1,6 +1,9 @@
 """Two recordings and their ranges, as a `stereo.Scene`. Setpoints move nothing here."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +12,7 @@ from flock_slam.model.errors import RecordingError
 from flock_slam.model.ranges import Ranges
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples
 from flock_slam.pair.stereo.uav import StereoOutput
+from flock_slam.recordings.ranges import read_radios, read_ranges
 from flock_slam.recordings.recording import Recording
 from flock_slam.recordings.stamps import seconds_text
 
@@ -67,3 +71,33 @@ class RecordedPair:
 
 def _span(ends_ns: Array | Sequence[int]) -> str:
     return f"from {seconds_text(int(ends_ns[0]))} to {seconds_text(int(ends_ns[1]))} s"
+
+
+def read_pair_ranges(
+    path: Path, anchors: Path | None, uavs: Sequence[str], warnings: list[str]
+) -> tuple[Ranges, list[Array]]:
+    """The ranges between a radio on each of `uavs`, less their bias, and those radios' levers.
+
+    Of several such pairs of radios, the one with most ranges is taken.
+    """
+    ranges, radios = read_ranges(path, warnings), read_radios(anchors)
+    tags = radios.tags_of(uavs)
+
+    def between(radio: str, other: str) -> Ranges:
+        pair = [radio, other]
+        return ranges[np.isin(ranges.tags, pair) & np.isin(ranges.others, pair)]
+
+    carried = ([name for name, tag in tags.items() if tag.agent == uav] for uav in uavs)
+    best = max(product(*carried), key=lambda pair: len(between(*pair)), default=None)
+    if best is None or not len(found := between(*best)):
+        raise RecordingError(
+            f"{path}: no range is between {uavs[0]} and {uavs[1]}; its radios are "
+            f"{', '.join(ranges.names[:8])}. Name the recordings after theirs, as in "
+            "NAME=RECORDING, or list the tags in the file given with --anchors"
+        )
+    if len(found) < len(ranges):
+        warnings.append(
+            f"{path}: only the {len(found)} ranges between {' and '.join(best)} are used"
+        )
+    metres = (found.metres - radios.offset_m) / (1.0 + radios.per_metre)
+    return replace(found, metres=metres), [tags[name].lever_m for name in best]

@@ -10,8 +10,8 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import transform
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, ImuSamples, Trajectory
-from flock_slam.pair.stereo.batches import logs
 from flock_slam.pair.stereo.formation import Waypoint
+from flock_slam.ranging.poses import logs
 from flock_slam.sim.imu import synthesise_imu
 from flock_slam.sim.motion import Motion, wander
 from flock_slam.sim.scenario import ImuPlan

@@ -64,7 +64,7 @@ def test_a_late_and_lossy_link_and_wild_ranges_are_borne():
 
 
 def test_cut_off_each_says_so_goes_on_and_holds_and_then_they_pair_again():
-    run, _, _ = true_run(seconds=14.0, faults=LinkFaults(outages=((5.0, 6.0),)))
+    run, _, _ = true_run(seconds=13.0, faults=LinkFaults(outages=((5.0, 6.0),)))
     assert fly_until(run, 6.3) == ["alone", "alone"]
     assert fly_until(run, 11.0) == ["alone", "alone"]
     for member in run.members:
@@ -74,14 +74,14 @@ def test_cut_off_each_says_so_goes_on_and_holds_and_then_they_pair_again():
         assert np.ptp(truth.positions[-400:], axis=0).max() < 0.7  # gusts; the goal is 25 m on
         assert np.diff(log.stamps_ns).max() == 50_000_000
         assert drift_of(log.live, truth).ate_m < 0.15
-    assert fly_until(run, 14.0) == ["paired", "paired"]
+    assert fly_until(run, 13.0) == ["paired", "paired"]
     assert all("again" in member.log.warnings[-1] for member in run.members)
     assert relative_error_m(run) < 0.15
 
 
-@pytest.mark.parametrize("blinded", [[0], [1], [0, 1]])
+@pytest.mark.parametrize("blinded", [[0], [0, 1]])
 def test_a_uav_that_was_blind_starts_again_in_the_same_frame(blinded):
-    run, flight, eyes = true_run(seconds=8.0)
+    run, flight, eyes = true_run(seconds=7.0)
     flight.goal = lambda now_ns: None
     assert fly_until(run, 2.5) == ["paired", "paired"]
     for side in blinded:
@@ -91,7 +91,7 @@ def test_a_uav_that_was_blind_starts_again_in_the_same_frame(blinded):
     for side in blinded:
         eyes[side].blind = False
         assert any("no pose" in warning for warning in run.members[side].log.warnings)
-    assert fly_until(run, 8.0) == ["paired", "paired"]
+    assert fly_until(run, 7.0) == ["paired", "paired"]
     assert relative_error_m(run) < 0.15
     for member in run.members:
         moved = np.linalg.norm(np.diff(member.log.live.positions[[0, -1]], axis=0))

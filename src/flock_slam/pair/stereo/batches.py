@@ -1,34 +1,19 @@
-"""Rotation algebra for many poses at once.
+"""Errors of many poses at once.
 
 A pose's error (6,) is a rotation on the left, about the pose's own position, then a shift; both are
 in the map frame.
 """
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import tidied, transform
-
-_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).swapaxes(1, 2).reshape(3, 9)
-
-
-def hats(vectors: Array) -> Array:
-    """`lie.hat` of each of (N, 3)."""
-    return (vectors @ _GENERATORS).reshape(-1, 3, 3)
-
-
-def logs(rotations: Array) -> Array:
-    """The rotation vectors (N, 3) of turns (N, 3, 3) well short of half a circle."""
-    flat = rotations.reshape(-1, 9)
-    sines = 0.5 * flat @ _GENERATORS.T
-    angles = np.arctan2(np.linalg.norm(sines, axis=1), 0.5 * (flat[:, ::4].sum(axis=1) - 1.0))
-    return sines / np.sinc(angles / np.pi)[:, None]
+from flock_slam.ranging.poses import exps, logs
 
 
 def nudged(poses: Array, errors: Array) -> Array:
     """Poses (N, 4, 4) moved by `errors` (N, 6)."""
-    turns = Rotation.from_rotvec(errors[:, :3]).as_matrix()
+    turns = exps(errors[:, :3])
     return tidied(transform(turns @ poses[:, :3, :3], poses[:, :3, 3] + errors[:, 3:]))
 
 

@@ -26,12 +26,13 @@ from flock_slam.model.errors import MessageError
 from flock_slam.model.ranges import Ranges
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import NS_PER_S
-from flock_slam.pair.stereo.batches import entries_of, errors_between, logs
+from flock_slam.pair.stereo.batches import entries_of, errors_between
 from flock_slam.pair.stereo.cost import Share, distances_at, ranges_in
 from flock_slam.pair.stereo.inertial import GRAVITY, Link, Prior
 from flock_slam.pair.stereo.messages import MAX_POSES, StereoConsensus
 from flock_slam.pair.stereo.sightings import MIN_DEPTH_M, in_cameras
 from flock_slam.pair.stereo.window import SLOT_NS, Window, key_of
+from flock_slam.ranging.poses import logs
 
 _OUTLINE_POINTS = 80
 _MARGIN = 1.1  # of the penalty over the outline's Hessian

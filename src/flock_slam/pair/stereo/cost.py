@@ -11,11 +11,12 @@ from scipy.linalg import cholesky, solve_triangular
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.samples import NS_PER_S
-from flock_slam.pair.stereo.batches import entries_of, hats, nudged
+from flock_slam.pair.stereo.batches import entries_of, nudged
 from flock_slam.pair.stereo.inertial import SIZE
 from flock_slam.pair.stereo.sightings import CAUCHY_WIDTH, normal_blocks
 from flock_slam.pair.stereo.spline import spline_weights
 from flock_slam.pair.stereo.window import SLOT_NS, Window
+from flock_slam.ranging.poses import hats
 
 # A point's step is damped as if it had been measured to this share of its distance. With no ranges
 # the damping is firm: the points then remember the scale, which an IMU at height barely sees.

@@ -13,7 +13,7 @@ from flock_slam.geometry.lie import exp_so3, hat, log_so3
 from flock_slam.geometry.preintegration import preintegrate
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import GRAVITY_M_S2
-from flock_slam.pair.stereo.batches import hats, logs
+from flock_slam.ranging.poses import hats, logs
 
 SIZE = 15
 GRAVITY = np.array([0.0, 0.0, -GRAVITY_M_S2])

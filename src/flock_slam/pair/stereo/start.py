@@ -166,7 +166,8 @@ def _resect(points: Array, xy: Array, sigmas: Array) -> Array | None:
         )
         if not found or len(agreeing) < MIN_POINTS:
             return None
-        problem = (problem[0][agreeing.ravel()], problem[1][agreeing.ravel()], *problem[2:])
+        rows = agreeing.ravel().astype(np.int64)
+        problem = (problem[0][rows], problem[1][rows], *problem[2:])
         _, turn, shift = cv2.solvePnP(*problem, flags=cv2.SOLVEPNP_SQPNP)
         turn, shift = cv2.solvePnPRefineLM(*problem, turn, shift)
     except cv2.error:  # of points in a line, or in one spot

@@ -11,8 +11,8 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import exp_so3, hat, nearest_rotation
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import ImuSamples
-from flock_slam.pair.stereo.batches import hats
 from flock_slam.pair.stereo.sightings import MIN_DEPTH_M
+from flock_slam.ranging.poses import hats
 
 _GATE = 13.8  # chi-square of two degrees of freedom, at 0.999
 _POSE = np.r_[ROTATION, POSITION]

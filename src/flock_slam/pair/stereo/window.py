@@ -87,7 +87,8 @@ class Window:
         key = key_of(stamp_ns, side)
         if (at := self.column_of(key)) < 0:
             at = int(np.searchsorted(self.keys, key))
-            for name, value in zip(_COLUMNS, (key, stamp_ns, pose, 0.0, 0.0), strict=True):
+            values: tuple[Array | float, ...] = (key, stamp_ns, pose, 0.0, 0.0)
+            for name, value in zip(_COLUMNS, values, strict=True):
                 setattr(self, name, np.insert(getattr(self, name), at, value, axis=0))
             self.xy = np.insert(self.xy, at, 0.0, axis=1)
             self.weights = np.insert(self.weights, at, 0.0, axis=1)
@@ -152,7 +153,7 @@ class Window:
         rows, peers = np.flatnonzero(self.placed), self.peers
         wrong = errors_of(self.cameras, self.points[rows], self.xy[rows], self.weights[rows])
         wrong = wrong > KEPT_ERROR
-        misplaced = wrong[:, self.own].any(axis=1)
+        misplaced = wrong[:, self.own].sum(axis=1) > 0
         self.weights[np.ix_(rows, peers)] *= ~(wrong[:, peers] | misplaced[:, None])
         self.placed[rows[misplaced]] = False
 

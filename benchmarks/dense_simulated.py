@@ -87,7 +87,7 @@ def accuracy(flown: Inspection) -> str:
         for weighted, told in ((False, False), (True, True), (True, False)):
             changes = {"horizon_s": horizon_s, "noise_weighting": weighted}
             errors = [
-                errors_m(world, mesh, flown.world_from(name, kind), 20_000).mean()
+                errors_m(world, mesh, flown.world_from(name, kind), 10_000).mean()
                 for name in NAMES
                 for mesh in flown.meshes(name, kind, SETTINGS.model_copy(update=changes), told)
             ]

@@ -9,8 +9,8 @@ from flock_slam.model.mesh import Mesh
 from flock_slam.sim.world import World
 
 _REACH_M = 1.0  # a point further than this from every face counts as this far
-_ALIGNED_POINTS = 20_000
-_ALIGNING_STEPS = 8
+_ALIGNED_POINTS = 4_000
+_ALIGNING_STEPS = 6
 _INLIER_M = 0.01
 
 

@@ -6,7 +6,10 @@ from flock_slam.dense.bricks import LEVELS, NONE, SIDE, TRUNCATION, VOXELS, key_
 from flock_slam.geometry.arrays import Array, fast_kernel, kernel
 
 _STRIDE_PX = 2  # a brick is at least 8 pixels wide, but a pole in front of a wall need not be
-_PENETRATION = 2.0  # voxels behind a surface that count in full: the paper's delta
+LEAST_NOISE_M = 0.001  # of a pixel of weight 1, the paper's sigma_min; a weight is 1 / variance
+_PENETRATION = 0.5  # of the band behind a surface counts in full: the paper's delta
+# A fall-off that cut into a pixel's noise would drop its near errors and keep its far ones.
+_BAND_SIGMAS, _WIDEST_BAND = 4.0, 3.0  # the second is in truncations
 _COLOUR_MEMORY = 24  # sightings; a longer mean would stall in 8 bits
 
 
@@ -75,7 +78,7 @@ def update_bricks(
             offsets[axis, i] = along[0] * (i & 7) + along[1] * (i >> 3 & 7) + along[2] * (i >> 6)
     at, seen = np.empty(VOXELS, np.uint32), np.empty((4, VOXELS), np.float32)
     for n in range(len(slots)):
-        size, limit = f32(sizes_m[n]), f32(TRUNCATION * sizes_m[n])
+        size, narrowest = f32(sizes_m[n]), f32(TRUNCATION * sizes_m[n])
         x0, y0, z0 = f32(corners_cam[n, 0]), f32(corners_cam[n, 1]), f32(corners_cam[n, 2])
         for i in range(VOXELS):
             z = z0 + size * offsets[2, i]
@@ -91,11 +94,13 @@ def update_bricks(
             seen[2, i] = flat[first + np.uint64(2)]
         # From depth to length along the ray, which hardly changes across a brick.
         stretch = min(np.sqrt(x0 * x0 + y0 * y0 + z0 * z0) / max(z0, size), f32(4))
-        stretch, fall = max(stretch, one), one / f32((TRUNCATION - _PENETRATION) * size)
+        stretch, fall = max(stretch, one), f32(1 / (1 - _PENETRATION))
         distance, weight, colour = distances[slots[n]], weights[slots[n]], colours[slots[n]]
         for i in range(VOXELS):
             ahead = (seen[0, i] - seen[3, i]) * stretch
-            added = seen[1, i] * min(max((ahead + limit) * fall, zero), one)
+            band = f32(_BAND_SIGMAS * LEAST_NOISE_M) / np.sqrt(seen[1, i])
+            limit = min(max(band, narrowest), f32(_WIDEST_BAND) * narrowest)
+            added = seen[1, i] * min(max((ahead / limit + one) * fall, zero), one)
             total = weight[i] + added
             distance[i] += (min(ahead, limit) - distance[i]) * added / max(total, f32(1e-20))
             weight[i] = total

@@ -24,7 +24,7 @@ from flock_slam.geometry.arrays import Array, kernel
 _SPAN = SIDE + 3  # the far corners of a brick's cubes, and one more all round for gradients
 _STEPS = (1, _SPAN, _SPAN * _SPAN)
 MOST_VERTICES, MOST_BRICK_TRIANGLES = 3 * SIDE * (SIDE + 1) ** 2, MOST_TRIANGLES * VOXELS
-_STEEPEST = 1.25 * TRUNCATION  # voxels of distance in one step; more is a shadow's edge
+_STEEPEST = 1.6 * TRUNCATION  # voxels of distance in one step; more is a shadow's edge
 _PLAIN_GREY = 190.0
 _ID_MASK = (1 << 20) - 1
 

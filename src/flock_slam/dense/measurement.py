@@ -6,6 +6,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from flock_slam.dense.integration import LEAST_NOISE_M
 from flock_slam.geometry.arrays import Array, fast_kernel
 from flock_slam.geometry.camera import Camera
 from flock_slam.geometry.radtan import RadTanCamera
@@ -13,7 +14,6 @@ from flock_slam.model.depth import ColourView, DenseSettings, DepthCamera, Depth
 from flock_slam.model.errors import CalibrationError
 
 MIN_DEPTH_M = 0.05  # no depth camera measures nearer
-_LEAST_NOISE_M = 0.001  # the paper's sigma_min: quieter pixels count no more
 _NOISE_AT_1_M = 0.001  # no sensor does much better, and noise grows with the square of depth
 _NOISE_WINDOW_PX = 5
 _BEND_PER_SIGMA = 2 * np.sqrt(12 / np.pi)  # the mean of two absolute second differences, summed
@@ -163,7 +163,7 @@ def _clean(raw: Array, far_m: float, depth: Array, bends: Array) -> None:
 @fast_kernel
 def _pack(depth: Array, noise: Array, at_1_m: float, rgba: Array, pixels: Array) -> None:
     """A weight is the inverse of a variance. The paper takes its root, which gains less."""
-    least, growth = np.float32(_LEAST_NOISE_M), np.float32(at_1_m)
+    least, growth = np.float32(LEAST_NOISE_M), np.float32(at_1_m)
     depths, noises, flat = depth.reshape(-1), noise.reshape(-1), pixels.reshape(-1)
     colours = rgba.reshape(-1).view(np.int32)
     for i in range(len(depths)):

@@ -99,7 +99,7 @@ def _in_map(graph: Graph, state: State, groups: Array, free: Array) -> list[Cert
     spreads[free] = np.sqrt(np.diag(np.linalg.inv((J.T * weights) @ J + np.diag(prior))))[:-1]
     graph = replace(graph, ties=replace(graph.ties, sigmas=np.maximum(graph.ties.sigmas, least_m)))
     found = []
-    for group, steps, spread in zip(groups, free, spreads.tolist(), strict=True):
+    for group, steps, spread in zip(groups, free, spreads, strict=True):
         tilt, level = max(spread[TILT]), max(spread[3:HEIGHT])
         each = Certainty(spread[SCALE], spread[HEADING], tilt, level, spread[HEIGHT], 0.0, range_m)
         if steps[POSITION].any() and not each.unobservable:

@@ -22,7 +22,7 @@ from flock_slam.ranging.graph import (
 )
 from flock_slam.ranging.ground import crossings
 from flock_slam.ranging.groups import maps_of, surveyed_in
-from flock_slam.ranging.noise import usual_sigmas, with_learnt_noise
+from flock_slam.ranging.noise import usual_sigmas, with_learnt_drift, with_learnt_noise
 from flock_slam.ranging.placement import fair_sample
 from flock_slam.ranging.problem import Problem
 from flock_slam.ranging.solver import cost_of, optimise, sigmas_of
@@ -135,7 +135,8 @@ def fuse(problem: Problem, guess: Guess | None = None, quick: bool = False) -> F
     state = optimise(graph, state_from(problem, graph, guess.warps, guess.anchors), 10)
     if len(given) and not quick:
         graph = with_learnt_noise(graph, state, given, lasting=False)
-        graph, state = with_link_offsets(graph, optimise(graph, state, 10))
+        graph, state = with_learnt_drift(graph, optimise(graph, state, 10))
+        graph, state = with_link_offsets(graph, state)
         graph, state = with_antenna_patterns(graph, state)
     for _ in range((1 if quick else 2) if len(given) else 0):
         graph = with_learnt_noise(graph, state, given)

@@ -27,7 +27,7 @@ def labels_of(graph: Graph, pairs: Array) -> Array:
 
 
 def surveyed_in(graph: Graph) -> Array:
-    return ~graph.free.any(axis=1)
+    return np.count_nonzero(graph.free, axis=1) == 0
 
 
 def groups_of(graph: Graph) -> tuple[Array, Array]:
@@ -73,7 +73,7 @@ def _laid(
 ) -> State:
     """With the `moving` nodes, which hold one end of a closure, put where that has no error."""
     (a, b), R_a_b, t = nodes, T_a_b[:3, :3], T_a_b[:3, 3]
-    free, sign = graph.free[moving].all(axis=0), 1.0 if moving[b] else -1.0
+    free, sign = np.asarray(graph.free[moving].all(axis=0)), 1.0 if moving[b] else -1.0
     if not graph.free[moving].any(axis=1).all():
         return state
     R = state.R[a] @ R_a_b @ state.R[b].T

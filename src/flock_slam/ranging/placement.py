@@ -151,4 +151,4 @@ def fair_sample(links: Array, most: int) -> Array:
 
 def among(graph: Graph, nodes: Array) -> Graph:
     """With only the ranges that have both ends among the `nodes` of a mask."""
-    return replace(graph, ties=graph.ties[nodes[graph.ties.nodes].all(axis=1)])
+    return replace(graph, ties=graph.ties[np.flatnonzero(nodes[graph.ties.nodes].all(axis=1))])

@@ -13,6 +13,8 @@ from flock_slam.ranging.graph import POSITION, Graph, State
 RANGE_WIDTH = 2.5
 CLOSURE_WIDTH = 4.0
 _ODOMETRY_WIDTH = 4.0  # of a Huber loss: odometry slips, but never lets go
+_SMALL = 1e-3  # of a step, so that it is linear
+_DOUBT = 5.0  # added to both sums of squares, which say little while they are small
 _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e9
 
 
@@ -78,6 +80,26 @@ def optimise(graph: Graph, state: State, iterations: int, tolerance: float = 1e-
         if gain < tolerance * max(cost, 1.0):
             break
     return state
+
+
+def odometry_excess(graph: Graph, state: State) -> float:
+    """At an optimum: the odometry's squared errors, over what its stated noise would leave.
+
+    What it would leave is found by solving once more, with every error drawn from that noise.
+    """
+    random, errors = np.random.default_rng(0), _Errors.of(graph, state)
+    drawn = _Errors(*(_SMALL * random.normal(size=each.shape) for each in vars(errors).values()))
+    weights = errors.weighed(graph, errors.widths(graph))[1:]
+    if (steps := _System(graph, state, drawn, *weights).solve(1.0)) is None:
+        return 1.0
+    edges, own = graph.edges, ~graph.edges.is_closure
+    left = (drawn.edges + edge_errors(edges, state.stepped(*steps)) - errors.edges) / _SMALL
+    counted = graph.free[edges.nodes[:, 1]] & own[:, None]
+    # Tilt is fixed about the map's axes and errs about the body's, so then no turn is counted.
+    counted[:, :3] &= (counted[:, :3].all(axis=1) | ~counted[:, 5])[:, None]
+    return float(
+        ((errors.edges[counted] ** 2).sum() + _DOUBT) / ((left[counted] ** 2).sum() + _DOUBT)
+    )
 
 
 class _System:

@@ -14,7 +14,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.ranging.graph import HEADING, SCALE, TILT, Graph, State, odometry_state
 from flock_slam.ranging.groups import groups_of, joined_by_closures, maps_of
 from flock_slam.ranging.odometry import upward
-from flock_slam.ranging.placement import Rigid, among
+from flock_slam.ranging.placement import Moves, Rigid, among
 from flock_slam.ranging.problem import Problem
 from flock_slam.ranging.solver import cost_of, optimise
 
@@ -22,6 +22,7 @@ from flock_slam.ranging.solver import cost_of, optimise
 _WINDOWS = ((0.5, 1.0), (0.5, 0.12), (0.1, 0.1), (0.8, 0.05), (0.3, 0.03), (0.65, 0.25))
 _GROWTH, _LONGEST_STEP = 2.0, 0.12
 _ENOUGH_RANGES = 3  # for each free step of a group
+_HEAT_ITERATIONS, _FINALISTS = 12, 6
 _SAME_COST = 0.02
 # Paths that are flat are first taken to be level with each other. Tilting them apart soaks up
 # drift, so that has to explain the ranges this much better.
@@ -57,7 +58,7 @@ def grow(
         now = replace(graph, ties=graph.ties[distances <= reach])
         last = len(now.ties.metres) == len(distances)
         state = lay(now, state, groups, free, placed, random, least=1 if last else _ENOUGH_RANGES)
-        state = optimise(among(now, groups[placed].any(axis=0)), state, 6, 0.02)
+        state = optimise(among(now, _union(groups[placed])), state, 6, 0.02)
         if last:
             return state
         reach = min(_GROWTH * reach, reach + _LONGEST_STEP)
@@ -78,7 +79,7 @@ def lay(
     """
     ends, added = groups[:, graph.ties.nodes], []
     while True:
-        settled = ends[placed].any(axis=0)
+        settled = _union(ends[placed])
         counts = (ends & settled[None, :, ::-1]).any(axis=2).sum(axis=1) * ~placed
         merits = counts / np.maximum(free.sum(axis=1), 1)
         if merits.max() == 0 or (least > 1 and merits.max() < least):
@@ -89,7 +90,7 @@ def lay(
         if len(added) > 1 and free[best, HEADING]:
             moving = placed & free.any(axis=1)
             rigid = Rigid(
-                among(graph, groups[placed].any(axis=0)), state, *(groups[moving], free[moving])
+                among(graph, _union(groups[placed])), state, *(groups[moving], free[moving])
             )
             state = rigid.applied(rigid.fitted(rigid.unmoved())[0], 0)
     for group in np.flatnonzero(placed & free.any(axis=1)) if placed.sum() > 2 else ():
@@ -107,7 +108,7 @@ def _placed(
     random: np.random.Generator,
 ) -> State:
     """With one group where it best fits the other placed ones, which may gain their scale by it."""
-    graph, others = among(graph, groups[placed].any(axis=0)), placed.copy()
+    graph, others = among(graph, _union(groups[placed])), placed.copy()
     others[group] = False
     crossing = groups[group][graph.ties.nodes].sum(axis=1) == 1
     if not crossing.any():
@@ -120,7 +121,9 @@ def _placed(
             np.vstack([steps, np.arange(7) == SCALE]),
         )
     rigid = Rigid(graph, state, moving, steps)
-    moves, errors = rigid.fitted(rigid.scattered(random))
+    moves, errors = rigid.fitted(rigid.scattered(random), _HEAT_ITERATIONS)
+    finalists = np.union1d(0, np.argsort(rigid.costs(errors))[:_FINALISTS])
+    moves, errors = rigid.fitted(Moves(*(each[finalists] for each in vars(moves).values())))
     costs = rigid.costs(errors)
     costs[0] -= 1e-3 * (1.0 + costs[0])  # of equals, it stays where it is
     return rigid.applied(moves, int(np.nanargmin(costs)))
@@ -161,3 +164,7 @@ def _levelled(problem: Problem, graph: Graph, state: State) -> tuple[Graph, Stat
             turn = Rotation.align_vectors([[0.0, 0.0, 1.0]], [up])[0].as_matrix()
             state, held[group, TILT] = state.moved(group, turn, np.zeros(3)), False
     return None if (held == graph.free).all() else (replace(graph, free=held), state)
+
+
+def _union(masks: Array) -> Array:
+    return np.asarray(masks.any(axis=0))

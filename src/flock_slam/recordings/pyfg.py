@@ -70,7 +70,7 @@ def read_pyfg(path: Path, warnings: list[str]) -> PoseGraphFile:
     closures, ranges = [], []
     for where, kind, a, b, numbers in lines.edges:
         if kind == "EDGE_RANGE":
-            ranges.append((where, *places[a], *places[b], *numbers))
+            ranges.append((where, *places[a], *places[b], float(numbers[0]), float(numbers[1])))
         elif (a, b) in odometry:
             odometry.remove((a, b))
         elif a in lines.poses:

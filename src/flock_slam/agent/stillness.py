@@ -29,8 +29,10 @@ class Stillness:
 
 
 def _stayed(before: Tracks, now: Tracks) -> bool:
+    if len(before) < _MIN_TRACKS:
+        return False
     rows = before.rows_of(now.ids)
-    shifts = before.pixels[rows[rows >= 0]] - now.pixels[rows >= 0]
+    shifts = (before.pixels.take(rows, 0) - now.pixels).compress(rows >= 0, 0)
     if len(shifts) < _MIN_TRACKS:
         return False
     moved = np.hypot(*shifts.T) > _MAX_SHIFT_PX

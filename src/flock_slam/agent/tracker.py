@@ -15,6 +15,7 @@ _LOST_CORRELATION = 0.75
 _STALE_CORRELATION = 0.9  # below it, or stretched as below, a template is cut afresh
 _STALE_STRETCH = 0.3
 _MAX_DISAGREEMENT_PX = 2.5  # between the pyramid's answer and the template's
+_UNWARPED = np.eye(2)
 _MAX_TANGENT = 4.0  # 76 degrees off the axis; beyond, undistorted coordinates run away
 
 
@@ -81,34 +82,41 @@ class Tracker:
     def drop(self, ids: Array) -> None:
         """Give up tracks that turned out not to be fixed points of the scene."""
         if len(ids):
-            self._keep(~np.isin(self.tracks.ids, ids))
+            kept = np.ones(len(self.tracks) + 1, bool)  # the last is for ids that are not tracked
+            kept[self.tracks.rows_of(ids)] = False
+            self._keep(kept[:-1].nonzero()[0])
 
     def _follow(self, pyramid: list[Array], R_now_before: Array) -> None:
         before, camera = self.tracks, self._camera
         rays = before.xy @ R_now_before[:, :2].T + R_now_before[:, 2]
         turned = camera.project(rays)
         guesses, warps = turned + self._flow_px, R_now_before[:2, :2] @ self._warps
-        pixels, correlations = np.empty_like(guesses), np.zeros(len(guesses))
         # Most guesses are close. Only the rest pay for the coarse levels.
-        for levels in (2, len(pyramid)):
-            rest = np.flatnonzero(correlations < _STALE_CORRELATION)
-            rough = klt.follow(self._pyramid, pyramid[:levels], before.pixels[rest], guesses[rest])
-            fine, bent = rough.copy(), warps[rest]
-            fits = klt.align(
-                pyramid[0], fine, bent, self._slots[rest], self._templates, self._inverses
-            )
-            fits[np.abs(fine - rough).max(axis=1) > _MAX_DISAGREEMENT_PX] = 0.0
-            pixels[rest], self._warps[rest], correlations[rest] = fine, bent, fits
+        pixels, self._warps, correlations = self._find(
+            pyramid[:2], before.pixels, guesses, warps.copy(), self._slots
+        )
+        if len(rest := (correlations < _STALE_CORRELATION).nonzero()[0]):
+            columns = (each.take(rest, 0) for each in (before.pixels, guesses, warps, self._slots))
+            pixels[rest], self._warps[rest], correlations[rest] = self._find(pyramid, *columns)
         self._flow_px = pixels - turned
         self.tracks = Tracks.at(camera, before.ids, pixels, before.ages + 1)
-        far_corner = (camera.width - MARGIN_PX, camera.height - MARGIN_PX)
-        alive = (
-            (correlations > _LOST_CORRELATION)
-            & ((pixels > MARGIN_PX - 1) & (pixels < far_corner)).all(axis=1)
-            & _usable(self.tracks.xy)
-        )
+        x, y = pixels.T
+        inside = (np.minimum(x, y) > MARGIN_PX - 1) & (x < camera.width - MARGIN_PX)
+        inside &= (y < camera.height - MARGIN_PX) & _usable(self.tracks.xy)
+        alive = (inside & (correlations > _LOST_CORRELATION)).nonzero()[0]
         self._keep(alive)
-        self._cut(pyramid[0], (correlations[alive] < _STALE_CORRELATION) | _stretched(self._warps))
+        stale = (correlations[alive] < _STALE_CORRELATION) | _stretched(self._warps)
+        self._cut(pyramid[0], stale.nonzero()[0])
+
+    def _find(
+        self, pyramid: list[Array], pixels: Array, guesses: Array, warps: Array, slots: Array
+    ) -> tuple[Array, Array, Array]:
+        """Where `pixels` went, their `warps` refined in place, and each fit's correlation."""
+        rough = klt.follow(self._pyramid, pyramid, pixels, guesses)
+        fine = rough.copy()
+        fits = klt.align(pyramid[0], fine, warps, slots, self._templates, self._inverses)
+        fits[np.maximum(*np.abs(fine - rough).T) > _MAX_DISAGREEMENT_PX] = 0.0
+        return fine, warps, fits
 
     def _top_up(self, image: Array) -> None:
         old, self._frames_since_top_up = self.tracks, 0
@@ -124,23 +132,26 @@ class Tracker:
         self._next_id += count
         flow_px = np.zeros((count, 2))
         if len(old):  # a new corner probably moves as its nearest neighbour does
-            distances = np.abs(pixels[:, None] - old.pixels[None]).sum(axis=2)
-            flow_px = self._flow_px[distances.argmin(axis=1)]
+            distances = sum(np.abs(pixels[:, i, None] - old.pixels[:, i]) for i in range(2))
+            flow_px = self._flow_px[np.argmin(distances, axis=1)]
         self._flow_px = np.concatenate([self._flow_px, flow_px])
         free = np.ones(self._wanted, bool)
         free[self._slots] = False
         self._slots = np.concatenate([self._slots, np.flatnonzero(free)[:count]])
         self._warps = np.concatenate([self._warps, np.empty((count, 2, 2))])
-        self._cut(self._pyramid[0], np.arange(len(self.tracks)) >= len(old))
+        self._cut(self._pyramid[0], np.arange(len(old), len(self.tracks)))
 
-    def _cut(self, padded: Array, which: Array) -> None:
-        self._warps[which] = np.eye(2)
-        pixels, slots = self.tracks.pixels[which], self._slots[which]
-        klt.cut_templates(padded, pixels, slots, self._templates, self._inverses)
+    def _cut(self, padded: Array, rows: Array) -> None:
+        if len(rows):
+            self._warps[rows] = _UNWARPED
+            pixels, slots = self.tracks.pixels.take(rows, 0), self._slots[rows]
+            klt.cut_templates(padded, pixels, slots, self._templates, self._inverses)
 
-    def _keep(self, which: Array) -> None:
-        self.tracks, self._slots = self.tracks[which], self._slots[which]
-        self._warps, self._flow_px = self._warps[which], self._flow_px[which]
+    def _keep(self, rows: Array) -> None:
+        if len(rows) < len(self.tracks):  # `take` is several times as fast as indexing, on rows
+            self.tracks = Tracks(*(each.take(rows, 0) for each in vars(self.tracks).values()))
+            self._slots, self._warps = self._slots[rows], self._warps.take(rows, 0)
+            self._flow_px = self._flow_px.take(rows, 0)
 
 
 def _usable(xy: Array) -> Array:

@@ -16,7 +16,7 @@ from flock_slam.pair.stereo.uav import StereoUav
 from flock_slam.ranging.poses import poses_between
 from flock_slam.replay.radio import LinkFaults
 from flock_slam.report.drift import drift_of
-from flock_slam.sim.pair_flight import RIG
+from flock_slam.sim.pair_flight import RIG, START_NS
 
 
 def fly_until(run, seconds):
@@ -98,6 +98,19 @@ def test_a_uav_that_was_blind_starts_again_in_the_same_frame(blinded):
         assert moved == pytest.approx(
             np.linalg.norm(np.diff(member.craft.truth.positions[[300, -1]], axis=0)), abs=1.0
         )
+
+
+def test_absurd_imu_samples_are_a_gap_that_the_images_bridge():
+    run, _, _ = true_run(seconds=6.0)
+    uav, add_imu = run.members[0].uav, run.members[0].uav.add_imu
+
+    def broken(samples):
+        wild = np.abs(samples.stamps_ns - START_NS - 3.4e9) < 0.3e9
+        add_imu(replace(samples, accel=samples.accel + 1e30 * wild[:, None]))
+
+    uav.add_imu = broken
+    assert [log.warnings for log in run.finish()] == [[], []]
+    assert relative_error_m(run) < 0.1
 
 
 def test_with_no_ranges_it_says_what_it_waits_for():

@@ -4,7 +4,7 @@ A state's error (15,) is its pose's, then velocity, gyro bias and accelerometer 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import exp_so3, hat, log_so3
 from flock_slam.geometry.preintegration import preintegrate
 from flock_slam.model.rig import ImuNoise
-from flock_slam.model.samples import GRAVITY_M_S2
+from flock_slam.model.samples import GRAVITY_M_S2, ImuSamples
 from flock_slam.ranging.poses import hats, logs
 
 SIZE = 15
@@ -20,9 +20,20 @@ GRAVITY = np.array([0.0, 0.0, -GRAVITY_M_S2])
 _OBSERVABLE = np.r_[0:2, 6:15]  # tilt, velocity and biases
 _GAUGE = np.r_[2:6]  # heading and position, of which the past says nothing
 _UNKNOWN_SIGMAS = np.repeat([0.3, 10.0, 0.1, 0.15], [2, 3, 3, 3])
+_GAP_NS = 45_000_000
+_GAP_DENSITIES = (0.1, 1.5)  # of gyro and accelerometer: what a multirotor may do unseen
 # How well the window is taken to have measured the step that leaves it.
 _STEP_SIGMA_RAD = 5e-4
 _STEP_SIGMA_M = 0.003  # and the above, times the scene's depth
+
+
+def noise_between(imu: ImuSamples, start_ns: int, end_ns: int, noise: ImuNoise) -> ImuNoise:
+    """`noise`, unless samples are missing in that time; then the motion is a guess."""
+    first, last = np.searchsorted(imu.stamps_ns, (start_ns, end_ns))
+    around = imu.stamps_ns[max(first - 1, 0) : last + 1]
+    if np.diff(np.sort(np.append(around, (start_ns, end_ns)))).max() < _GAP_NS:
+        return noise
+    return replace(noise, gyro_density=_GAP_DENSITIES[0], accel_density=_GAP_DENSITIES[1])
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,12 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import exp_so3, hat, nearest_rotation
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import ImuSamples
+from flock_slam.pair.stereo.inertial import noise_between
 from flock_slam.pair.stereo.sightings import MIN_DEPTH_M
 from flock_slam.ranging.poses import hats
 
 _GATE = 13.8  # chi-square of two degrees of freedom, at 0.999
+_DOUBTED_SHARE = 0.3
 _POSE = np.r_[ROTATION, POSITION]
 _FIRST_SIGMAS = np.repeat([0.01, 0.3, 0.1, 0.005, 0.1], 3)
 # How far a round may move the points about the newest keyframe; position is per metre of depth.
@@ -29,6 +31,7 @@ class PoseFilter:
 
     def predict(self, imu: ImuSamples, stamp_ns: int, noise: ImuNoise) -> None:
         steps = imu.steps(self.motion.stamp_ns, stamp_ns)
+        noise = noise_between(imu, self.motion.stamp_ns, stamp_ns, noise)
         self.motion = self.motion.carried(steps, stamp_ns, noise.spectra)[0]
 
     def update(
@@ -56,6 +59,8 @@ class PoseFilter:
         turn = exp_so3(error[ROTATION])
         motion.R, motion.bias = turn @ motion.R, motion.bias + error[BIAS]
         motion.v, motion.p = turn @ motion.v + error[VELOCITY], turn @ motion.p + error[POSITION]
+        if fit.sum() < _DOUBTED_SHARE * len(fit):  # more likely the state is wrong than most points
+            self._loosen(_FIRST_SIGMAS)
         return int(fit.sum())
 
     def follow(self, T_new_old: Array, faster: Array, bias: Array, depth_m: float) -> None:

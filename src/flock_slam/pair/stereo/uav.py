@@ -30,6 +30,7 @@ _ROUND_NS = SLOT_NS // 2
 _HISTORY_NS = (SLOTS + 8) * SLOT_NS  # of IMU and ranges; messages from farther off are not used
 _MAX_IMU_LAG_NS = NS_PER_S // 10  # a frame farther than this from the IMU's samples is skipped
 _MAX_BLIND_NS = 3 * NS_PER_S // 2
+_MAX_READING = 1e3  # rad/s or m/s^2; no IMU on a UAV reads more
 _MIN_INLIERS = 8
 _RANGE_PATIENCE_NS = 2 * NS_PER_S
 
@@ -116,8 +117,9 @@ class StereoUav:
         return self._output(now_ns)
 
     def add_imu(self, samples: ImuSamples) -> None:
-        """Take more samples, leaving out any that is not finite or not later than all before."""
-        self._imu = self._imu.extended(samples)
+        """Take more samples, leaving out any that is absurd or not later than all before."""
+        sound = (np.abs(np.hstack([samples.gyro, samples.accel])) < _MAX_READING).all(axis=1)
+        self._imu = self._imu.extended(samples[sound])
 
     def add_ranges(self, ranges: Ranges) -> None:
         """Take ranges between the two antennas, leaving out any that is not a distance."""

@@ -6,7 +6,7 @@ from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.model.ranges import Ranges
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import ImuSamples
-from flock_slam.pair.stereo.inertial import Chain, Link, Prior
+from flock_slam.pair.stereo.inertial import Chain, Link, Prior, noise_between
 from flock_slam.pair.stereo.sightings import errors_of, in_cameras, triangulate
 
 # Each UAV makes a keyframe of its first frame in each slot of the shared clock.
@@ -134,7 +134,8 @@ class Window:
         for a, b in zip(own[:-1], own[1:], strict=True):
             link, bias = self._linked.get(end_ns := int(self.stamps_ns[b])), self.biases[a]
             if link is None or np.abs(link.bias - bias)[:3].max() > _STALE_GYRO_BIAS:
-                link = Link.of(imu.steps(int(self.stamps_ns[a]), end_ns), bias, self.noise)
+                span_ns = int(self.stamps_ns[a]), end_ns
+                link = Link.of(imu.steps(*span_ns), bias, noise_between(imu, *span_ns, self.noise))
             linked[end_ns] = link
         self._linked, self.links = linked, list(linked.values())
 

@@ -36,11 +36,11 @@ _MAX_REST_SPEED = 0.1  # m/s; a distant scene looks still from a moving camera t
 # end of a rest adds this much doubt: rotation, velocity, position, then the biases.
 _LIFT_OFF_SIGMAS = np.repeat([0.0, 0.015, 0.0, 0.0, 0.01], 3)
 _GATE_SIGMAS = 2.0
-# The gate's variance, as a share of the assumed one, moves until this share of tracks fail. So the
-# worst tracks of a good camera go, and a poor camera keeps most of its own.
-_FAILING_SHARE = 0.4
-_GATE_RANGE = (0.2, 1.5)
-_GATE_PACE = 0.02  # by this share for each failure too many or too few
+# The gate's variance, as a share of the assumed one, follows the errors of the better tracks. So a
+# good camera sheds the tracks that drift, and a poor camera keeps its own.
+_GATE_QUARTILES = 2.5  # for Gaussian errors, the chi-square limit is this many lower quartiles
+_GATE_RANGE = (0.3, 1.5)
+_GATE_PACE = 0.02  # by this share for each track too many or too few in that quartile
 _SLOW_NOISE = 1.2  # times the measured floor: real accelerometers err more below the lowest band
 _NOISE_MEMORY_S = 0.1  # accelerometer noise adds up in the velocity this long, until images show it
 
@@ -217,7 +217,8 @@ class Filter:
         used = due[chosen]
         used[promoted] = True
         P_clones = np.ascontiguousarray(state.P[state.clone_columns, state.clone_columns])
-        passed, constraints = _gate_tracks(rows, np.where(used, counts, 0), P_clones, self._gate)
+        errors, constraints = _gate_tracks(rows, np.where(used, counts, 0), P_clones, self._gate)
+        passed = errors < self._gate
         for i in promoted[passed[promoted]]:
             slot = state.add_landmark(landmarks[i], self._current, rows[i, :3])
             self._slots[chosen[i]], self._misses[slot] = slot, 0
@@ -225,7 +226,7 @@ class Filter:
             state.update_clones(constraints)
         self._seen[chosen[used]] = False
         self._count(tested := int(used.sum()), passed)
-        surplus = (1.0 - _FAILING_SHARE) * tested - np.count_nonzero(passed)
+        surplus = 0.25 * tested - np.count_nonzero(errors < self._gate / _GATE_QUARTILES)
         step = _GATE_PACE * surplus / (1.0 + _GATE_PACE * tested)
         self._gate = min(max(self._gate * float(np.exp(step)), _GATE_RANGE[0]), _GATE_RANGE[1])
         misfits[chosen[used & ~passed]] = True
@@ -289,21 +290,21 @@ def _mahalanobis(S: Array, residual: Array) -> float:
 
 @kernel
 def _gate_tracks(rows: Array, counts: Array, P_clones: Array, gate: float) -> tuple[Array, Array]:
-    """Which tracks pass the chi-square test, and their constraints for `update_clones`."""
-    passed = np.zeros(len(counts), np.bool_)
+    """Each track's chi-square over its limit; for `update_clones`, the rows of those in `gate`."""
+    errors = np.full(len(counts), np.inf)
     constraints, end = np.empty((counts.sum(), 1 + len(P_clones))), 0
     for i in range(len(counts)):
         if counts[i] == 0:
             continue
         H, residual = rows[i, 3 : counts[i], 4:].copy(), rows[i, 3 : counts[i], 0].copy()
-        passed[i] = _mahalanobis(H @ P_clones @ H.T, residual) < gate * _chi_square_limit(len(H))
-        if passed[i]:
+        errors[i] = _mahalanobis(H @ P_clones @ H.T, residual) / _chi_square_limit(len(H))
+        if errors[i] < gate:
             for row in range(len(H)):
                 constraints[end, 0] = rows[i, 3 + row, 0]
                 for j in range(H.shape[1]):
                     constraints[end, 1 + j] = H[row, j]
                 end += 1
-    return passed, constraints[:end]
+    return errors, constraints[:end]
 
 
 @kernel

@@ -3,9 +3,9 @@
 import os
 import tempfile
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
@@ -97,7 +97,8 @@ class TeamMesh:
     ) -> None:
         self.warnings: list[str] = []
         self._settings, self._stack = settings, ExitStack()
-        self._shelf = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        # Unbuffered, so that a full disk shows at the write and not when the file closes.
+        self._shelf = self._stack.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
         self._surveyors = {
             name: self._stack.enter_context(closing(_Surveyor(*each, settings, self._shelf)))
             for name, each in depths.items()
@@ -107,11 +108,8 @@ class TeamMesh:
     def follow(self, name: str, stamp_ns: int, output: AgentOutput | None) -> None:
         """Call with each frame of each agent. Trouble with depth ends that, not the flight."""
         if name in self._surveyors and name not in self._ended and output is not None:
-            try:
+            with self._borne(name):
                 self._surveyors[name].follow(stamp_ns, output)
-            except (FlockError, OSError) as error:
-                self._ended.add(name)
-                self.warnings.append(f"{name}: its depth ends early: {error}")
 
     def meshes(self, result: MapResult) -> dict[int, Mesh]:
         """By map id, the largest first; each sub-volume goes where its keyframes now are."""
@@ -119,7 +117,8 @@ class TeamMesh:
         placed = defaultdict(list)
         for name, surveyor in self._surveyors.items():
             if name not in self._ended:
-                surveyor.finish()
+                with self._borne(name):
+                    surveyor.finish()
             self.warnings += [f"{name}: {text}" for text in surveyor.depth.warnings]
             lost = 0
             for each in surveyor.shelved:
@@ -149,6 +148,15 @@ class TeamMesh:
 
     def close(self) -> None:
         self._stack.close()
+
+    @contextmanager
+    def _borne(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except (FlockError, OSError) as error:
+            advice = "; point TMPDIR at a disk with room" * isinstance(error, OSError)
+            self._ended.add(name)
+            self.warnings.append(f"{name}: its depth ends early: {error}{advice}")
 
     def _mesh(self, parts: list[tuple[_Shelved, Array]]) -> Mesh:
         with ThreadPoolExecutor(os.cpu_count()) as pool:

@@ -10,7 +10,7 @@ _OVERSAMPLING = 2
 _MARGIN = 1.04
 _STRAYS = 0.1  # percent of the vertices may fall outside the picture on each side
 _PAPER = 255
-_AMBIENT, _BRIGHTNESS = 70.0, 185.0  # grey levels: shape shows even where the colour is black
+_AMBIENT, _LIGHTEST = 70.0, 240.0  # grey levels: shape shows in black, and white is not a hole
 _TO_LIGHT = np.array([-0.35, -0.55, -0.76])  # from over the viewer's left shoulder
 
 
@@ -32,7 +32,7 @@ def mesh_picture(mesh: Mesh, R_view_world: Array, width: int, most_height: int) 
     points[:, :2] = ((points[:, :2] - (low + high) / 2) * scale + size / 2) * _OVERSAMPLING
     light = 0.4 + 0.6 * np.clip(mesh.normals @ (_TO_LIGHT @ R_view_world), 0.0, 1.0)
     tints = _AMBIENT + mesh.colours[:, ::-1]
-    shades = (tints * light[:, None] * (_BRIGHTNESS / tints.mean())).astype(np.float32)
+    shades = (_LIGHTEST * np.tanh(tints * light[:, None] / tints.mean())).astype(np.float32)
     image = np.full((*size[::-1] * _OVERSAMPLING, 3), _PAPER, np.float32)
     _draw(points, shades, mesh.triangles, np.full(image.shape[:2], np.inf), image)
     small = cv2.resize(image, size.tolist(), interpolation=cv2.INTER_AREA)

@@ -112,3 +112,16 @@ def test_cars_whose_roads_cross_end_at_one_height():
     fused = fuse(problem_of(tracks, ranges, Radios()), quick=True)
     assert "one ground" in fused.notes[0] and error_m(fused.paths, paths.values()) < 0.3
     assert not drives(Track("uav", flight()))
+
+
+def test_ranges_to_swapped_anchors_are_said_not_to_fit():
+    ranges = measured({"a": flight()}, CORNERS)
+    swapped = Radios(dict(zip("ENSW", CORNERS.values(), strict=True)))
+    fused = fuse(problem_of([Track("a", odometry(flight()))], ranges, swapped), quick=True)
+    assert "miss the paths" in fused.doubts()[-1]
+
+
+def test_surveyed_anchors_out_of_reach_do_not_count():
+    ranges, radios = measured({"a": flight()}, MAST), Radios(MAST | CORNERS)
+    fused = fuse(problem_of([Track("a", odometry(flight()))], ranges, radios), quick=True)
+    assert not fused.doubts() and not fused.is_surveyed(0) and list(fused.anchors) == ["mast"]

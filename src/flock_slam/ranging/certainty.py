@@ -54,8 +54,9 @@ class Certainty:
     def doubt(self, name: str) -> str:
         """One line for a user; empty if it is settled."""
         if self.unobservable:
+            what = " and ".join(", ".join(self.unobservable).rsplit(", ", 1))
             return (
-                f"the ranges leave the {' and '.join(self.unobservable)} of {name} unobservable; "
+                f"the ranges leave the {what} of {name} unobservable; "
                 "add an anchor, or move on a path that turns and climbs"
             )
         if self.rival_m:

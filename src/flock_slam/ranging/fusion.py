@@ -32,6 +32,7 @@ from flock_slam.ranging.warp import Warp
 # Most nodes, the least seconds between them, and most ranges.
 _COARSE, _QUICK, _FINE = (240, 0.5, 1500), (400, 0.5, 2000), (3000, 0.25, 100_000)
 _OUTLIER = 4.0  # standard deviations
+_MISFIT = 5.0  # times a range's stated deviation, or a usual radio's
 _NOT_METRIC_COST, _NOT_METRIC_SCALE = 0.5, 0.1
 _GROUND_COST = 1.3  # a common ground may make the ranges fit this much worse
 
@@ -69,8 +70,7 @@ class Fused:
     def is_surveyed(self, body: int) -> bool:
         """Whether its map's frame is that of surveyed anchors."""
         anchors = zip(self.problem.anchors.values(), self.maps[len(self.warps) :], strict=True)
-        known = [self.problem.anchors[name] is not None for name in self.anchors]
-        return sum(known) > 1 and any(p is not None and m == self.maps[body] for p, m in anchors)
+        return sum(p is not None and label == self.maps[body] for p, label in anchors) > 1
 
     def doubts(self) -> list[str]:
         problem, count = self.problem, len(self.problem.tracks)
@@ -81,10 +81,12 @@ class Fused:
             for name, label in zip(names[:count], self.maps, strict=False)
             if label != self.maps[0]
         ]
-        if 3 * np.count_nonzero(self.outliers) > len(self.errors_m):
+        misfits = np.abs(self.errors_m) / usual_sigmas(problem.spans.sigmas, problem.spans.metres)
+        if 3 * np.count_nonzero(misfits > _MISFIT) > len(misfits):
+            miss_m = np.quantile(np.abs(self.errors_m), 2 / 3)
             doubts.append(
-                f"{self.outliers.mean():.0%} of the ranges contradict the paths; check the tags' "
-                "names, the anchors' positions and the clocks"
+                f"a third of the ranges miss the paths by {miss_m:.1f} m or more; check the tags' "
+                "names, the anchors' positions and the clocks, or state the ranges' sigma"
             )
         return [doubt for doubt in dict.fromkeys(doubts) if doubt]
 
@@ -129,6 +131,7 @@ def run_job(job: FusionJob) -> Fused:
 def fuse(problem: Problem, guess: Guess | None = None, quick: bool = False) -> Fused:
     """With a `guess` there is no search for a start. A `quick` fusion is for use in flight."""
     notes: list[str] = []
+    problem = problem.without_silent_surveys()
     if guess is None:
         problem, guess = _started(problem, notes)
     graph, given = _graph(problem, *(_QUICK if quick else _FINE))

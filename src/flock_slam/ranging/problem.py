@@ -4,7 +4,7 @@ A *body* is a track or an anchor. Bodies are numbered with the tracks first.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -84,6 +84,14 @@ class Problem:
     @property
     def names(self) -> list[str]:
         return [*(track.name for track in self.tracks), *self.anchors]
+
+    def without_silent_surveys(self) -> "Problem":
+        """An anchor that nothing reaches must not count towards a frame."""
+        reached = {*np.unique(self.spans.bodies).tolist(), *(each.b for each in self.closures)}
+        anchors = enumerate(self.anchors.items(), len(self.tracks))
+        return replace(
+            self, anchors={n: p if body in reached else None for body, (n, p) in anchors}
+        )
 
 
 def problem_of(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def read_ranges(path: Path, warnings: list[str]) -> Ranges:
     unit = re.search(_UNIT_IN_TITLE, head)
     numbers = Table(table.stamps_ns, [row[2:] for row in table.cells]).numbers()
     numbers *= _METRES[unit[1].lower()] if unit else 1.0
-    tags, others = np.array([row[:2] for row in table.cells]).T
+    tags, others = np.array([[_name(a), _name(b)] for a, b, *_ in table.cells]).T
     sigmas = numbers[:, 1] if has_sigma else np.zeros(len(numbers))
     ranges = Ranges(table.stamps_ns, tags, others, numbers[:, 0], sigmas)
     named = np.array(
@@ -75,7 +76,9 @@ def read_radios(path: Path | None) -> Radios:
     if isinstance(listed, list) and all(isinstance(name, str) for name in listed):
         listed = dict.fromkeys(listed)
     anchors = {
-        name: None if value in (None, "", "unknown") else _vector(value, f"{path}: anchor {name}")
+        name: None
+        if str(value or "").lower() in ("", "unknown")
+        else _vector(value, f"{path}: anchor {name}")
         for name, value in _keyed(listed, None, f"{path}: anchors").items()
     }
     tags = {}
@@ -180,7 +183,12 @@ def _keyed(values: Any, keys: tuple[str, ...] | None, where: str) -> dict[str, A
             raise CalibrationError(f"{where} has an unknown key {key}; use {', '.join(keys)}")
         if not (isinstance(key, str) and can_name_radio(key)):
             raise CalibrationError(f"{where}: {key!r} cannot name a radio; use 1 to 64 characters")
-    return values
+    return {_name(key): value for key, value in values.items()}
+
+
+def _name(text: str) -> str:
+    """With accents spelt one way, whichever system wrote them."""
+    return normalize("NFC", text)
 
 
 def _number(value: Any) -> float:

@@ -132,10 +132,8 @@ class RangeMaps:
         for run, is_metric in zip(runs, metric, strict=True):
             path = Trajectory(table.stamp_ns[run.keyframes], table.T_map_imu[run.keyframes])
             tracks.append(Track(run.agent, path, is_metric, self._atlas.is_level(run.map_id)))
-        problem = problem_of(tracks, self._ledger.ranges, radios)
-        heard = np.unique(problem.spans.bodies).tolist()
-        known = [n for i, n in enumerate(problem.names) if i in heard and i >= len(tracks)]
-        if sum(radios.anchors[name] is not None for name in known) < _SURVEYED:
+        problem = problem_of(tracks, self._ledger.ranges, radios).without_silent_surveys()
+        if sum(position is not None for position in problem.anchors.values()) < _SURVEYED:
             return replace(problem, anchors=dict.fromkeys(problem.anchors))
         return problem
 

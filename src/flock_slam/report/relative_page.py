@@ -102,7 +102,10 @@ def _picture(image: Array, pixels: Array) -> str:
         for ink, width in (((0, 0, 0), 3), ((255, 255, 255), 1)):
             where, font = (x + 9, y + 5), cv2.FONT_HERSHEY_SIMPLEX
             cv2.putText(picture, str(index + 1), where, font, 0.45, ink, width, cv2.LINE_AA)
-    return "data:image/jpeg;base64," + base64.b64encode(cv2.imencode(".jpg", picture)[1]).decode()
+    return (
+        "data:image/jpeg;base64,"
+        + base64.b64encode(cv2.imencode(".jpg", picture)[1].tobytes()).decode()
+    )
 
 
 def _time(log: RelativeLog, summary: dict[str, Any]) -> Markup:

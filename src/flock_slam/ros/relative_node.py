@@ -96,7 +96,8 @@ class RelativeNode:
 
     def run(self) -> None:
         loop, reports = self._loop, Every(PERIOD_S)
-        loop.prepare(lambda: (warm_up(), warm_up_relative()), lambda: None)
+        for load in (warm_up, warm_up_relative):
+            loop.prepare(load, lambda: None)
         for each in self._inputs:
             each.open()
         self._log.info(f"{self._name} reads {', '.join(each.topic for each in self._inputs)}")

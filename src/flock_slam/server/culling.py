@@ -47,7 +47,7 @@ def cull_if_redundant(atlas: Atlas, keyframe: int) -> None:
         _remove(atlas, keyframe, before)
     elif _redundancy(atlas, keyframe) > _REDUNDANT_SHARE:
         joined = _can_join(atlas, before, keyframe, after)
-        twins = () if joined else _twins(atlas, keyframe)
+        twins = living[:0] if joined else _twins(atlas, keyframe)
         if (joined or len(twins) >= _TWINS) and not _tells_scale(atlas, before, keyframe, after):
             _remove(atlas, keyframe, before if joined else int(twins[0]))
 

@@ -80,7 +80,7 @@ def solve(job: Job | FusionJob) -> Solution:
         return Solution(None, " ".join(str(error).split())[:200])
     if not np.isfinite(states.T_map_imu).all():
         return Solution(None, "the result is not finite")
-    T_old_new = overlay(job.problem.states.T_map_imu, states.T_map_imu, problem.inertial.any())
+    T_old_new = overlay(job.problem.states.T_map_imu, states.T_map_imu, problem.inertial)
     if ranges is not None and ranges.surveyed:
         T_old_new = np.eye(4)
     velocity = states.velocity @ T_old_new[:3, :3].T
@@ -101,9 +101,9 @@ def solve(job: Job | FusionJob) -> Solution:
     )
 
 
-def overlay(old: Array, new: Array, level: bool) -> Array:
-    """The rigid `T_old_new` that best lays poses over their old ones; upright if they are level."""
-    return align_upright(old, new) if level else align_frames(old, new, with_scale=False)
+def overlay(old: Array, new: Array, inertial: Array) -> Array:
+    """The rigid `T_old_new` that best lays poses over old ones; upright if any is `inertial`."""
+    return align_upright(old, new) if inertial.any() else align_frames(old, new, with_scale=False)
 
 
 def _bent(problem: Problem, frames: Array, claims: Array, kept: Array) -> Problem:

@@ -13,7 +13,7 @@ def pinned(solution: Solution, problem: Problem, saved_keyframes: int) -> Soluti
     old, new, saved = problem.states, solution.states, problem.keyframe_ids < saved_keyframes
     if new is None or not saved.any():
         return solution
-    T_old_new = overlay(old.T_map_imu[saved], new.T_map_imu[saved], problem.inertial.any())
+    T_old_new = overlay(old.T_map_imu[saved], new.T_map_imu[saved], problem.inertial)
     return replace(
         solution,
         lenses={k: lens for k, lens in solution.lenses.items() if k >= saved_keyframes},

@@ -78,8 +78,8 @@ def solve_similarity_graph(
                 [1e3] * 7 if k == first else [*[1 / _LEVEL_SIGMA_RAD] * 2, *[1e-3] * 4, 1e3]
             )
             root[:3, :3] = root[:3, :3] @ rigid(frame)[:3, :3]
-            noise = models.Gaussian.Information(root.T @ root)
-            graph.add(gtsam.PriorFactorSimilarity3(POSE_KEY + k, similarity(frame), noise))
+            held = models.Gaussian.Information(root.T @ root)
+            graph.add(gtsam.PriorFactorSimilarity3(POSE_KEY + k, similarity(frame), held))
     values, believed = _solve_robustly(graph, values, edges)
     found = [values.atSimilarity3(POSE_KEY + k) for k in range(len(frames))]
     bent = [

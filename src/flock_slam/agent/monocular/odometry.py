@@ -142,7 +142,7 @@ class MonocularOdometry:
 
     @staticmethod
     def _track(window: Window, guess: Array, tracks: Tracks) -> Fit | None:
-        held = np.count_nonzero(window.rows_of(tracks.ids) >= 0)
+        held = int(np.count_nonzero(window.rows_of(tracks.ids) >= 0))
         if held < _MIN_INLIERS:
             return None
         fit = window.fit(guess, tracks)

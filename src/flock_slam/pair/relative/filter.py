@@ -56,7 +56,9 @@ class _Pace:
         clear = velocity @ velocity > self._jitter
         if self._seconds:
             self._jitter += (
-                (surprise @ surprise - self._jitter) * seconds / min(self._seconds, _JITTER_S)
+                (float(surprise @ surprise) - self._jitter)
+                * seconds
+                / min(self._seconds, _JITTER_S)
             )
         self._seconds += seconds
         gain = min(seconds / min(self._seconds, _STEADY_S), 1.0)

@@ -60,7 +60,7 @@ class Candidates:
     def track_ids(self) -> Array:
         """The ids (N, 2) of the pairs that both UAVs track."""
         a, b = self.a.track_ids, self.b.track_ids
-        rows = self[(self.rows < (len(a), len(b))).all(axis=1)].one_each().rows
+        rows = self[np.asarray((self.rows < (len(a), len(b))).all(axis=1))].one_each().rows
         return np.column_stack([a[rows[:, 0]], b[rows[:, 1]]]).astype(np.int64)
 
 

@@ -29,6 +29,7 @@ from flock_slam.model.settings import AgentSettings
 _IMU_HISTORY_NS = 3 * NS_PER_S  # behind the newest frame; a start in motion needs two seconds
 _IMU_LEAD_NS = 5_000_000  # a frame may come this much before the first IMU sample
 _MAX_IMU_LAG_NS = NS_PER_S // 2  # a frame farther than this from the IMU's samples is skipped
+_NOTABLE_OFFSET_S = 0.02  # from the configured time offset; a young estimate wanders by less
 _HEARTBEAT_NS = NS_PER_S // 2
 _CAMERA_ONLY_CORNERS = 2  # times as many: they are all that it has
 
@@ -67,6 +68,7 @@ class Agent:
         self._prediction: Motion | None = None
         self._heartbeat_ns: int | None = None
         self._warnings: list[str] = []
+        self._offset_noted = False
         self._shelf, self._mapping = Shelf(spill), mapping
         self.ranging = RangeLink(name, thin)
         self.keyframes = 0
@@ -109,6 +111,7 @@ class Agent:
             frame.stamp_ns, self.tracks, self._source
         ):
             self._make_keyframe(frame, odometry)
+            self._note_offset()
         place, at_rest = self._localiser, self._source.at_rest
         output = AgentOutput(
             odometry,
@@ -223,6 +226,16 @@ class Agent:
         if len(self._outboxes[self.run_id]) == 0:
             del self._outboxes[self.run_id]
         self._begin((self.run_id + 1) % 2**64, self._own_odometry())
+
+    def _note_offset(self) -> None:
+        found_s, configured_s = self.time_offset_s, self._mount.time_offset_s
+        if abs(found_s - configured_s) > _NOTABLE_OFFSET_S and not self._offset_noted:
+            self._offset_noted = True
+            self._warnings.append(
+                f"agent {self.name}: the camera-IMU time offset is about {1000 * found_s:+.0f} ms, "
+                f"not {1000 * configured_s:+.0f} ms; the agent goes by its estimate, but set "
+                "timeshift_cam_imu to what `flock-slam check` finds in a recording"
+            )
 
     def _has_room(self) -> bool:
         """Whether a keyframe could be queued. A gap in keyframes ends the run, not the odometry."""

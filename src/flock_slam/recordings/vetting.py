@@ -196,8 +196,8 @@ def _with_offset(recording: Recording, turns: Turns, fit: Agreement) -> Recordin
         )
     recording.warnings.append(
         f"{recording.path}: the data imply a camera-IMU time offset of {1000 * offset_s:+.0f} ms, "
-        f"not {1000 * mounted.time_offset_s:+.0f} ms; a run starts from it, but an agent node "
-        f"needs timeshift_cam_imu: {offset_s:g} in its calibration"
+        f"not {1000 * mounted.time_offset_s:+.0f} ms; a run starts from it; for an agent node, "
+        f"put timeshift_cam_imu: {offset_s:g} in its calibration"
     )
     cameras = replace(mounted, time_offset_s=offset_s), *others
     return replace(recording, rig=replace(recording.rig, cameras=cameras))

@@ -12,7 +12,7 @@ demo: $(VENV)/.compiled
 	$(BIN)/flock-slam demo --out out/demo
 
 test: $(VENV)/.test-tools $(VENV)/.ros
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile $(PYTEST_ARGS)
 
 check: $(VENV)/.test-tools
 	$(BIN)/ruff check .

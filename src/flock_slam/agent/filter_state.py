@@ -243,7 +243,8 @@ def _correct(
     to show it, and the filter would grow sure of whatever scale it began with.
     """
     first = len(P) - 3 * len(landmarks)
-    growth = min(max(_scale_gauge(P, landmarks, anchors) @ error, -_MAX_GROWTH), _MAX_GROWTH)
+    growth = float(_scale_gauge(P, landmarks, anchors) @ error)
+    growth = min(max(growth, -_MAX_GROWTH), _MAX_GROWTH)
     turn = np.zeros(len(P))  # of the direction in which scale moves the state
     _add_stretch(turn, v, clones, newest, -1.0)
     _correct_pose(R, p, error[:3], error[6:9])

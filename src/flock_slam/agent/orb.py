@@ -57,9 +57,9 @@ def _pairs_along(direction: tuple[int, int]) -> tuple[Array, Array]:
     centres = reach + shifts[:, None] * (np.array([1, 0]) if direction[0] else np.array([0, 1]))
     keypoints = [cv2.KeyPoint(x, y, PATCH_PX, 0.0) for x, y in centres.tolist()]
     orb = cv2.ORB.create(nlevels=1, edgeThreshold=0, patchSize=PATCH_PX)
+    described = [orb.compute(edge.astype(np.uint8) * 255, keypoints) for edge in (bright, ~bright)]
     rising, falling = (
-        np.unpackbits(orb.compute(edge.astype(np.uint8) * 255, keypoints)[1], 1, bitorder="little")
-        for edge in (bright, ~bright)
+        np.unpackbits(np.asarray(each[1], np.uint8), 1, bitorder="little") for each in described
     )
     differ = rising | falling
     ahead = -blur - shifts[differ.argmax(axis=0)]
@@ -104,7 +104,7 @@ def _compare(image: Array, centres: Array, angles: Array, pattern: Array) -> Arr
             across, down = np.rint(xs[k] * cos - ys[k] * sin), np.rint(xs[k] * sin + ys[k] * cos)
             cells[k] = centre + np.int32(down * stride + across)
         for byte in range(DESCRIPTOR_BYTES):
-            value = 0
+            value = np.int64(0)
             for bit in range(8):
                 k = 8 * byte + bit
                 value |= np.int64(flat[cells[k]] < flat[cells[_BITS + k]]) << bit

@@ -64,7 +64,7 @@ def _pairs_along(direction: tuple[int, int]) -> tuple[Array, Array]:
     differ = rising | falling
     ahead = -blur - shifts[differ.argmax(axis=0)]
     behind = blur - 1 - shifts[::-1][differ[::-1].argmax(axis=0)]
-    return np.where(rising.any(axis=0), (behind, ahead), (ahead, behind)), differ.any(axis=0)
+    return np.where(rising.any(axis=0), (behind, ahead), (ahead, behind)), differ.max(axis=0) > 0
 
 
 @fast_kernel

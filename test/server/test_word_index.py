@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
@@ -8,6 +9,7 @@ from vocabularies import Tree, text_of, train
 from flock_slam.geometry.matching import words_of
 from flock_slam.model.features import Features
 from flock_slam.server.atlas import Atlas
+from flock_slam.server.lens import Lens
 from flock_slam.server.word_index import _SAME_WORD, WordIndex
 
 RNG = np.random.default_rng(2)
@@ -20,6 +22,7 @@ QUERY = np.concatenate([PLACES[3, :75], PLACES[5, :30], RNG.integers(0, 256, (45
 def indexed(*queries):
     """The places are keyframes 0 to 7, and the queries follow."""
     atlas, index = Atlas(), WordIndex(VOCABULARY)
+    atlas.runs.append(SimpleNamespace(lens=Lens()))
     for keyframe, descriptors in enumerate([*PLACES, *queries]):
         atlas.keyframes.add(1)
         count = len(descriptors)

@@ -19,7 +19,7 @@ _DRIFT_RAD_PER_M = 0.004
 _CAMERA_ONLY_DRIFT = 4.0  # times as much, since its scale drifts too
 _MAX_SCALE_GAP = 0.15  # between two matches that agree
 _SLACK = (0.15, 1.0)  # rad, m: on top of drift, before a loop counts as impossible
-_MAX_DOUBT = 0.06  # of a match that is clean
+_MAX_DOUBT = 0.08  # of a match that is clean
 _CERTAIN_POINTS = 100  # two clean matches with this many need no third, nor any spacing
 _LONG_AGREEMENT_M = 10.0  # no look-alike is this large; the place has merely changed in part
 

@@ -30,7 +30,11 @@ _MAX_TILT_RAD = 0.08  # a young run has yet to tell gravity from accelerometer b
 # A patch is so many neighbours in the image that, at the rate at which points match, it would
 # have none that does by no more than this chance. If it has none, something there differs.
 _PATCH_CHANCE = 1e-3
-_PATCH_POINTS = (6, 15)  # fewest, most
+_PATCH_POINTS = (6, 10)  # fewest, most
+# It also has this radius, as a share of half the view's width. Seen from afar, a place's points
+# crowd into less, where the image has too few features to match any of them.
+_PATCH_RADIUS = 0.2
+_MIN_IN_VIEW = 16
 _MAX_SCALE_SCATTER = 0.15  # among the ratios of depth, or the two shapes differ
 _FREE = (0.1, 1.0)  # rad, m: a prior that leaves the pose to the points
 
@@ -191,11 +195,12 @@ def _unmatched_patches(
     size = np.array([camera.width, camera.height])
     inside = (np.abs(camera.pixels_of(xy) / size - 0.5) < 0.48).all(axis=1)
     xy, hits = xy[inside], np.isin(points[inside], matched)
-    if len(xy) <= _PATCH_POINTS[1]:
+    if len(xy) < _MIN_IN_VIEW:
         return 0.0
     miss_rate = np.clip(1.0 - hits.mean(), 0.01, 0.99)
     count = int(np.clip(np.ceil(np.log(_PATCH_CHANCE) / np.log(miss_rate)), *_PATCH_POINTS))
     x, y = xy.T
     distances = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2
-    patches = np.argpartition(distances, count, axis=1)[:, :count]
-    return float(np.mean(~hits[patches].any(axis=1)))
+    least = (_PATCH_RADIUS * min(run.reach.max(), 1.0)) ** 2
+    reaches = np.maximum(np.partition(distances, count - 1, axis=1)[:, count - 1], least)
+    return float(np.mean(distances[:, hits].min(axis=1, initial=np.inf) > reaches))

@@ -31,7 +31,7 @@ def test_preintegration_agrees_with_gtsam():
     spectra[1] = np.array([[9.0, 0, 2], [0, 1, 0], [2, 0, 4]]) * 1e-4
     R, v, p, by_bias, covariance = preintegrate(STEPS, BIAS, spectra)
     theirs = preintegrated(
-        Link(0, 1, STEPS[:, 0].sum(), STEPS, NOISE, spectra[1], False, np.eye(4), (1, 1)), BIAS
+        Link(0, 1, STEPS[:, 0].sum(), STEPS, NOISE, *spectra[:2], False, np.eye(4), (1, 1)), BIAS
     )
     assert pytest.approx(theirs.deltaRij().matrix(), abs=1e-5) == R
     assert v == pytest.approx(theirs.deltaVij(), abs=1e-4)

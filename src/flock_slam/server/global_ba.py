@@ -93,7 +93,7 @@ def preintegrated(link: Link, bias: Array) -> Any:
     import gtsam
 
     parameters = gtsam.PreintegrationParams.MakeSharedU(GRAVITY_M_S2)
-    parameters.setGyroscopeCovariance(np.eye(3) * link.noise.gyro_density**2)
+    parameters.setGyroscopeCovariance(link.gyro_spectrum)
     parameters.setAccelerometerCovariance(link.accel_spectrum)
     parameters.setIntegrationCovariance(np.eye(3) * 1e-10)
     summary = gtsam.PreintegratedImuMeasurements(

@@ -102,7 +102,7 @@ class MotionFactor:
     def __init__(self, link: Link, bias: Array) -> None:
         self._link, self._bias = link, bias.copy()
         spectra = link.noise.spectra
-        spectra[1] = link.accel_spectrum
+        spectra[:2] = link.gyro_spectrum, link.accel_spectrum
         self._R, self._v, self._p, self._by_bias, covariance = preintegrate(
             link.steps, self._bias, spectra
         )

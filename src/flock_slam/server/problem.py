@@ -47,7 +47,8 @@ class Link:
     seconds: float
     steps: Array
     noise: ImuNoise
-    accel_spectrum: Array  # (3, 3); it takes the place of the one in `noise`
+    gyro_spectrum: Array  # (3, 3); these two take the place of the densities in `noise`
+    accel_spectrum: Array
     at_rest: bool
     T_a_b: Array
     sigmas: tuple[float, float]
@@ -142,4 +143,5 @@ def _link(atlas: Atlas, ids: Array, a: int, b: int, in_flight: bool) -> Link:
     moved_m = float(np.linalg.norm(T_a_b[:3, 3])) / size
     sigmas = _REST_SIGMAS if at_rest else (_ODOMETRY_RAD * span, base_m * span + share * moved_m)
     sigmas = sigmas[0], sigmas[1] * size
-    return Link(a, b, seconds, steps, run.noise, run.accel_spectrum, at_rest, T_a_b, sigmas)
+    spectra = run.imu.gyro_spectrum, run.accel_spectrum
+    return Link(a, b, seconds, steps, run.noise, *spectra, at_rest, T_a_b, sigmas)

@@ -7,33 +7,13 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.messages import Keyframe
 from flock_slam.model.rig import ImuNoise, Rig
-from flock_slam.model.samples import NS_PER_S, ImuSamples
+from flock_slam.model.samples import NS_PER_S
+from flock_slam.server.imu_log import ImuLog
 from flock_slam.server.lens import Lens
-from flock_slam.server.table import Table
 
 # Until its spectrum is learnt, an accelerometer is taken to be this many times noisier than the
 # filter takes it: an adjustment, unlike a filter, loses little by doubt and much by its lack.
 _UNLEARNT = 3.0
-
-
-class ImuLog(Table):
-    """All of a run's samples, so that any two keyframes can be joined, whatever is culled."""
-
-    stamps_ns: Array
-    gyro: Array
-    accel: Array
-
-    def __init__(self) -> None:
-        super().__init__(stamps_ns=np.int64(0), gyro=np.zeros(3), accel=np.zeros(3))
-
-    @property
-    def samples(self) -> ImuSamples:
-        return ImuSamples(self.stamps_ns, self.gyro, self.accel)
-
-    def extend(self, more: ImuSamples) -> None:
-        last = self.samples[-1:]
-        new = last.extended(more)[len(last) :]
-        self.add(len(new), stamps_ns=new.stamps_ns, gyro=new.gyro, accel=new.accel)
 
 
 @dataclass(eq=False)
@@ -51,16 +31,17 @@ class Run:
     time_offset_s: float = 0.0  # the newest estimate, which serves for all its keyframes
     lens: Lens = Lens()  # its features have been straightened by this
     T_map_origin: Array = field(default_factory=lambda: np.eye(4))
-    imu: ImuLog = field(default_factory=ImuLog)
     keyframes: list[int] = field(default_factory=list)
     frame_stamps_ns: list[Array] = field(default_factory=list)
     frame_poses: list[Array] = field(default_factory=list)  # as `T_chain_imu`; only with no IMU
     track_ids: Array = field(default_factory=lambda: np.empty(0, np.uint32))  # of the newest
 
+    imu: ImuLog = field(init=False)
     accel_spectrum: Array = field(init=False)  # (3, 3), learnt at each global adjustment
     metric: bool = field(init=False)  # it gives its map a scale
 
     def __post_init__(self) -> None:
+        self.imu = ImuLog(self.noise.gyro_density)
         self.accel_spectrum = _UNLEARNT**2 * self.noise.spectra[1]
         self.metric = self.rig.has_imu
 

@@ -4,7 +4,7 @@ import pytest
 from scipy.ndimage import maximum_filter
 from scipy.spatial.distance import cdist, pdist
 
-from flock_slam.agent.corners import MARGIN_PX, find_corners
+from flock_slam.agent.corners import MARGIN_PX, Peaks
 
 NONE = np.empty((0, 2))
 
@@ -22,18 +22,18 @@ def test_corners_are_the_peaks_of_the_structure_tensors_smaller_eigenvalue(width
     strength = 0.5 * (xx + yy - np.hypot(xx - yy, 2 * xy))
     peaks = (strength == maximum_filter(strength, 3)) & (strength > 3.0)
     expected = np.argwhere(peaks[MARGIN_PX:-MARGIN_PX, MARGIN_PX:-MARGIN_PX])[:, ::-1] + MARGIN_PX
-    found = find_corners(image, 10_000, 0.5, NONE)
+    found = Peaks(image).best(10_000, 0.5, NONE)
     assert sorted(np.rint(found).tolist()) == sorted(expected.tolist()) and len(found) > 30
 
 
 def test_the_strongest_corner_comes_first_and_all_keep_their_distance():
     image, taken = textured(200, 300) // 2, np.array([[50.0, 50.0], [250.0, 120.0]])
     image[100:103, 150:153] = 255
-    found = find_corners(image, 40, 18.0, taken)
+    found = Peaks(image).best(40, 18.0, taken)
     assert len(found) == 40 and np.abs(found[0] - (151, 101)).max() < 2
     assert min(pdist(found).min(), cdist(found, taken).min()) > 0.6 * 18.0
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (8, 100), (100, 8), (20, 20)])
 def test_an_image_that_is_all_margin_has_no_corners(shape):
-    assert len(find_corners(textured(*shape), 10, 5.0, NONE)) == 0
+    assert len(Peaks(textured(*shape)).best(10, 5.0, NONE)) == 0

@@ -283,7 +283,7 @@ class Agent:
         source = self._source
         with self._timer("keyframes"):
             keyframe, left_out = self._keyframes.make(
-                frame, self.tracks, source, odometry.pose_covariance, self._imu
+                frame, self.tracks, source, odometry.pose_covariance, self._imu, self._tracker.peaks
             )
         self.keyframes += 1
         if self.ranging.thin:

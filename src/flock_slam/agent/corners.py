@@ -28,11 +28,6 @@ class Peaks:
         return _spread(self._peaks, self._ranks, taken, count, spacing_px, *size)
 
 
-def find_corners(image: Array, count: int, spacing_px: float, taken: Array) -> Array:
-    """`Peaks.best`, for one choice from an image."""
-    return Peaks(image).best(count, spacing_px, taken)
-
-
 @fast_kernel
 def _gradient_products(above: Array, here: Array, below: Array, out: Array) -> None:
     """xx, xy and yy (3, N) of the Sobel gradients at the middle row's pixels 1 to N."""

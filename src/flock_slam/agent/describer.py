@@ -24,13 +24,18 @@ class Describer:
         self._counts = np.round(count * shares / shares.sum()).astype(int).tolist()
 
     def describe(
-        self, image: Array, tracked: Array, up_cam: Array, more: bool = True
+        self,
+        image: Array,
+        tracked: Array,
+        up_cam: Array,
+        more: bool = True,
+        peaks: Peaks | None = None,
     ) -> tuple[Array, Array, Array]:
         """Pixels (N, 2), levels (N,) and descriptors (N, 32), with the `tracked` pixels first.
 
-        Without `more`, there are no others.
+        Without `more`, there are no others. The image's `peaks`, if at hand, save a search.
         """
-        images, places = self._features(image, tracked) if more else ([image], [tracked])
+        images, places = self._features(image, tracked, peaks) if more else ([image], [tracked])
         size, counts = np.array(image.shape[::-1]), [len(each) for each in places]
         pixels = np.concatenate(places)
         towards = None if abs(up_cam[2]) > _MAX_STEEPNESS else self._upwards(pixels, up_cam)
@@ -43,14 +48,17 @@ class Describer:
             descriptors[rows], first = orb.descriptors_at(rimmed, centres, turns), rows.stop
         return pixels, np.repeat(np.arange(len(counts)), counts), descriptors
 
-    def _features(self, image: Array, tracked: Array) -> tuple[list[Array], list[Array]]:
+    def _features(
+        self, image: Array, tracked: Array, peaks: Peaks | None
+    ) -> tuple[list[Array], list[Array]]:
         """Each level's image, and its features (N, 2) in pixels of the whole image."""
         images, places, size = [], [], np.array(image.shape[::-1])
+        peaks, searched = peaks or Peaks(image), image
         for level, count in enumerate(self._counts):
             if level:
                 shape = np.round(size / LEVEL_SCALE**level).astype(int).tolist()
                 image = cv2.resize(image, shape, interpolation=cv2.INTER_LINEAR)
-            if level % _LEVELS_A_SEARCH == 0:
+            if level and level % _LEVELS_A_SEARCH == 0:
                 peaks, searched = Peaks(image), image
             taken = tracked if level == 0 else np.empty((0, 2))
             spacing_px = 0.3 * float(np.sqrt(searched.size / max(count + len(taken), 1)))

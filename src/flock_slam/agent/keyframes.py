@@ -4,6 +4,7 @@ from dataclasses import astuple
 
 import numpy as np
 
+from flock_slam.agent.corners import Peaks
 from flock_slam.agent.describer import Describer
 from flock_slam.agent.filter_state import Motion
 from flock_slam.agent.odometry import OdometrySource
@@ -75,6 +76,7 @@ class KeyframeMaker:
         source: OdometrySource,
         pose_covariance: Array,
         imu: ImuSamples,
+        peaks: Peaks | None = None,
     ) -> tuple[Keyframe, Array]:
         """The keyframe for the frame last offered, and the descriptors that it leaves out.
 
@@ -90,7 +92,7 @@ class KeyframeMaker:
         else:
             self._orb_stamp_ns, light = frame.stamp_ns, False
         pixels, levels, descriptors = self._describer.describe(
-            frame.image, tracks.pixels, T_odom_cam[2, :3], not light
+            frame.image, tracks.pixels, T_odom_cam[2, :3], not light, peaks
         )
         point_ids, points_cam = self._changed_points(*source.landmarks_cam(), T_odom_cam)
         past, last = source.past_poses(), self._last

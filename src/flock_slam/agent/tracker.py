@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flock_slam.agent import klt
-from flock_slam.agent.corners import MARGIN_PX, find_corners
+from flock_slam.agent.corners import MARGIN_PX, Peaks
 from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.camera import Camera
 
@@ -58,6 +58,7 @@ class Tracker:
         self._templates = np.zeros((corners, 7, klt.TEMPLATE_SIZE), np.float32)
         self._inverses = np.zeros((corners, 6, 6))
         self._pyramid: list[Array] = []
+        self.peaks: Peaks | None = None  # of the newest image, if it was searched
         self._next_id = 0
         self._frames_since_top_up = 0
         none = np.empty(0, np.int64)
@@ -72,7 +73,7 @@ class Tracker:
         pyramid = klt.pyramid_of(image)
         if len(self.tracks):
             self._follow(pyramid, R_now_before)
-        self._pyramid = pyramid
+        self._pyramid, self.peaks = pyramid, None
         self._frames_since_top_up += 1
         share = _TOP_UP_SHARE if self._frames_since_top_up >= _TOP_UP_FRAMES else 0.5
         if len(self.tracks) < share * self._wanted:
@@ -120,7 +121,8 @@ class Tracker:
 
     def _top_up(self, image: Array) -> None:
         old, self._frames_since_top_up = self.tracks, 0
-        pixels = find_corners(image, self._wanted - len(old), self._spacing_px, old.pixels)
+        self.peaks = Peaks(image)
+        pixels = self.peaks.best(self._wanted - len(old), self._spacing_px, old.pixels)
         pixels = pixels[_usable(self._camera.undistort(pixels))]
         count = len(pixels)
         self.tracks = Tracks.at(

@@ -18,6 +18,7 @@ from flock_slam.model.settings import AgentSettings
 from flock_slam.model.wire import decode, encode
 from flock_slam.recordings.depth.recording import DepthRecording
 from flock_slam.recordings.recording import Recording
+from flock_slam.replay.read_ahead import ReadAhead
 from flock_slam.replay.runs import PoseLog
 from flock_slam.replay.stopwatch import Stopwatch
 from flock_slam.report.records import CameraView, FlightRecord
@@ -77,7 +78,7 @@ class Flyer:
         self.on_board: OnBoard | None = None
         self.first_stamp_ns = int(recording.frame_stamps_ns[0])
         self._duration_ns = int(recording.frame_stamps_ns[-1]) - self.first_stamp_ns
-        self._images = recording.frames()
+        self._images = ReadAhead(recording.frames())
         self._imu_given = self._odometry_given = 0
         self._bytes_up: Counter[int] = Counter()  # by second
         self._bytes_down: Counter[int] = Counter()
@@ -160,8 +161,9 @@ class Flyer:
         )
 
     def _read(self) -> Frame | None:
-        with self.watch("decoding"):
-            return next(self._images, None)
+        frame, cpu_s = self._images.take()
+        self.watch.seconds["decoding"] += cpu_s
+        return frame
 
     def _feed(self, stamp_ns: int) -> None:
         """Everything up to the first sample at or past the image, and nothing later."""

@@ -92,7 +92,10 @@ def _rows_of(path: Path, width: int, layout: str) -> tuple[list[list[str]], int]
     lines = [line.strip(" ") for line in read_text(path, RecordingError).split("\n")]
     lines = [line for line in lines if line.strip(" \t,;|\"'")]
     separator = _separator_of(lines, width)
-    rows = [_split(line, separator) for line in lines]
+    if _is_tidy("\n".join(lines[1:]), separator):  # as programs write them; three times as fast
+        rows = [_split(lines[0], separator), *(line.split(separator) for line in lines[1:])]
+    else:
+        rows = [_split(line, separator) for line in lines]
     first = next((i for i, row in enumerate(rows) if _is_data(row, width)), None)
     if first is None:
         raise RecordingError(f"{path} has no rows of {width} columns ({layout})")
@@ -110,6 +113,15 @@ def _check_rounding(table: Table, path: Path) -> None:
             f"{stamps_ns[rounded[0]]}, with the next; if a spreadsheet rounded them, use the "
             "original file"
         )
+
+
+def _is_tidy(text: str, separator: str) -> bool:
+    """Whether there are only bare numbers between the separators, and no cell is empty."""
+    cells = text.replace("\n", separator)
+    bare = cells.isascii() and not cells.encode().translate(
+        None, b"0123456789.eE+-" + separator.encode()
+    )
+    return bare and 2 * separator not in f"{separator}{cells}{separator}"
 
 
 def _split(line: str, separator: str) -> list[str]:

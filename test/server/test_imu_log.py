@@ -34,3 +34,38 @@ def test_an_imu_too_slow_to_judge_keeps_its_configured_noise():
     log = ImuLog(LEAST)
     log.extend(samples([0.02] * 3, rate_hz=10))
     assert log.gyro_spectrum == pytest.approx(LEAST**2 * np.eye(3))
+
+
+def turned(imu, start_ns, end_ns):
+    steps = imu.steps(start_ns, end_ns)
+    return steps[:, 0] @ steps[:, 1:4]
+
+
+def logged(t, turn_rate):
+    gyro = np.tile(turn_rate[:, None], 3)
+    log = ImuLog(LEAST)
+    log.extend(ImuSamples(np.round(t * 1e9).astype(np.int64), gyro, gyro))
+    return log
+
+
+@pytest.mark.parametrize("rate_hz", [200, 1000])
+def test_a_rotors_tone_leaves_no_turn_between_keyframes_and_true_turning_stays(rate_hz):
+    t = np.arange(2 * rate_hz) / rate_hz
+    true = np.sin(2 * np.pi * 3 * t)
+    calm, shaken = logged(t, true).samples, logged(t, true + np.sin(2 * np.pi * 65 * t))
+    spans = [(ns, ns + 300_000_000) for ns in range(500_000_000, 900_000_000, 13_000_000)]
+    raw, passed = (
+        max(abs(turned(imu, *span) - turned(calm, *span)).max() for span in spans)
+        for imu in (shaken.samples, shaken)
+    )
+    assert raw > 2e-3 and passed < 1e-4
+
+
+@pytest.mark.parametrize("rate_hz", [1, 20, 200])
+def test_a_steady_turn_is_kept_across_a_gap_and_past_the_ends_of_the_log(rate_hz):
+    t = np.arange(4 * rate_hz) / rate_hz
+    t = t[(t < 1.5) | (t > 2.5)]
+    log = logged(t, np.full(len(t), 0.5))
+    for start_s, end_s in ((-2, -1), (-1, 1), (1, 3), (3, 5), (5, 6)):
+        expected = np.full(3, 0.5 * (end_s - start_s))
+        assert turned(log, start_s * 10**9, end_s * 10**9) == pytest.approx(expected)

@@ -1,6 +1,9 @@
-"""A run's IMU samples, and the floor of their gyro's spectrum."""
+"""A run's IMU samples, with their gyro's noise measured and its rotor tones taken out."""
+
+from functools import lru_cache
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.spectrum import BANDS, BLOCK_NS, band_spectra
@@ -8,6 +11,8 @@ from flock_slam.model.samples import ImuSamples
 from flock_slam.server.table import Table
 
 _NOISE_SHARE = 0.5  # of the floor's amplitude; the rest is taken for true turning
+_BLUR_MS = 8.0  # keeps 99% of a turn at 8 Hz, half at 30 Hz, and 5% at 55 Hz
+_REACH_MS = 40.0
 
 
 class ImuLog(Table):
@@ -37,6 +42,22 @@ class ImuLog(Table):
         self.add(len(new), stamps_ns=new.stamps_ns, gyro=new.gyro, accel=new.accel)
         self._listen()
 
+    def steps(self, start_ns: int, end_ns: int) -> Array:
+        """As `ImuSamples.steps`, with the gyro low-passed and not delayed.
+
+        A rotor's tone integrates to nothing over its periods, but leaves its phase in the attitude
+        at both ends of an interval. The images do not show that, and scale would pay for it.
+        """
+        reach_ns = round(_REACH_MS * 1e6)
+        first, last = np.searchsorted(self.stamps_ns, (start_ns - reach_ns, end_ns + reach_ns))
+        near = self.samples[max(first - 2, 0) : last + 2]
+        if len(near) > 1:
+            spacings_ns = np.sort(np.diff(near.stamps_ns))
+            weights = _low_pass(max(round(spacings_ns[len(spacings_ns) // 2] / 1e6, 1), 0.1))
+            gyro = convolve1d(near.gyro, weights, axis=0, mode="mirror")
+            near = ImuSamples(near.stamps_ns, gyro, near.accel)
+        return near.steps(start_ns, end_ns)
+
     def _listen(self) -> None:
         """The blocks do not depend on how samples arrive, so a saved log gives the same figure."""
         stamps_ns = self.stamps_ns
@@ -52,3 +73,13 @@ class ImuLog(Table):
             powers = np.maximum(powers * _NOISE_SHARE**2, self._least)
             quietest = np.log(powers).sum(axis=1).argmin()
             self.gyro_spectrum = (axes[quietest] * powers[quietest]) @ axes[quietest].T
+
+
+@lru_cache(maxsize=64)
+def _low_pass(spacing_ms: float) -> Array:
+    """A Gaussian blur, plus the blur of what it took away, so that any cubic passes unchanged."""
+    half = int(_REACH_MS / spacing_ms)
+    blur = np.exp(-0.5 * (np.arange(-half, half + 1) * spacing_ms / _BLUR_MS) ** 2)
+    blur /= blur.sum()
+    twice = np.convolve(blur, blur, "same")
+    return np.asarray(2.0 * blur - twice / twice.sum())

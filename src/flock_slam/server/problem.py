@@ -133,7 +133,7 @@ def _link(atlas: Atlas, ids: Array, a: int, b: int, in_flight: bool) -> Link:
     start_ns, end_ns = run.instant_ns(table.stamp_ns[first]), run.instant_ns(table.stamp_ns[last])
     seconds, at_rest = (end_ns - start_ns) / NS_PER_S, rests_between(atlas, first, last)
     inertial = len(run.imu) > 0 and seconds <= MAX_IMU_SPAN_S
-    steps = run.imu.samples.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
+    steps = run.imu.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
     T_a_b = inverse(table.T_chain_imu[first]) @ table.T_chain_imu[last]
     T_a_b, size = stretched(T_a_b, table.odom_scale[last]), float(table.size[last])
     span, base_m, share = (

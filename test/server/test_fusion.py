@@ -94,3 +94,18 @@ def test_a_merge_at_an_exact_copy_is_undone_when_the_agents_truly_meet():
     result = serve(server, first[8:], second[8:])
     assert result.map_ids == [0] and team_error(result, a=a, b=b) < 0.03
     assert any("was undone" in warning for warning in server.warnings)
+
+
+@pytest.mark.parametrize(("pinned", "maps"), [(False, [0]), (True, [0, 1])])
+def test_maps_that_missed_each_other_merge_at_the_last_unless_pinned(monkeypatch, pinned, maps):
+    a, b = Circling(3.0, 1), Circling(3.0, 2, phase=0.2, radius=2.4)
+    streams = a.keyframes(ROOM, "a", until(3)), b.keyframes(ROOM, "b", until(3))
+    server = Server(ServerSettings())
+    with monkeypatch.context() as in_flight:
+        in_flight.setattr("flock_slam.server.fusion.convincing", lambda *_: False)
+        assert serve(server, *streams).map_ids == [0, 1]
+    if pinned:
+        server.pin()
+    result = serve(server)
+    assert result.map_ids == maps
+    assert (team_error(result, a=a, b=b) < 0.03) != pinned

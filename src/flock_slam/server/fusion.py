@@ -86,13 +86,41 @@ class Fusion:
         if revisiting and len(atlas.map_ids) == 1:
             return closures
         votes = self._index.votes(atlas, keyframe)
-        others = [map_id for map_id in atlas.map_ids if map_id != run.map_id]
-        others.sort(key=lambda map_id: -votes[maps == map_id].max())
-        searched = [maps == map_id for map_id in others[:_MAPS_TRIED]]
+        searched = self._likeliest_other_maps(run, votes, maps)
         for where in searched if revisiting else [distant & (maps == run.map_id), *searched]:
             if match := best_match(atlas, keyframe, votes * where):
                 closures += self._weigh(match)
         return closures
+
+    def look_again(self) -> list[Closure]:
+        """Seek every keyframe in the other maps, which may have grown since it came.
+
+        All matches are found before any is judged, so each doubtful one counts against a merge.
+        """
+        atlas, matches, merges = self._atlas, [], []
+        if len(atlas.map_ids) < 2:
+            return []
+        maps = atlas.maps_of_keyframes()
+        for keyframe in np.flatnonzero(atlas.keyframes.alive).tolist():
+            votes = self._index.votes(atlas, keyframe)
+            for where in self._likeliest_other_maps(atlas.run_of(keyframe), votes, maps):
+                if match := best_match(atlas, keyframe, votes * where):
+                    matches.append(match)
+        for match in sorted(matches, key=lambda each: -len(each.points))[:_MATCHES_KEPT]:
+            ours, theirs = (atlas.run_of(k).map_id for k in (match.query, match.candidate))
+            if ours == theirs:
+                continue
+            group = [each for each in matches if agree(atlas, each, match)]
+            if convincing(atlas, group, self._settings):
+                self._merge(group, ours, theirs)
+                merges.append(Closure(match.query, match.candidate, group))
+        self.merges += merges
+        return merges
+
+    def _likeliest_other_maps(self, run: Run, votes: Array, maps: Array) -> list[Array]:
+        """For each, which keyframes are in it."""
+        others = [maps == map_id for map_id in self._atlas.map_ids if map_id != run.map_id]
+        return sorted(others, key=lambda where: -votes[where].max())[:_MAPS_TRIED]
 
     def _distant(self, run: Run, shared: Array) -> Array:
         """Which keyframes are another run's, or from before this one last lost sight of here."""

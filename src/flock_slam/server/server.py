@@ -55,6 +55,7 @@ class Server:
         self._peers = Peers(self._atlas.runs, self._warn)
         self._warnings: list[str] = []
         self._pinned = 0  # keyframes with lower ids must not move
+        self._second_look_owed = False
         self._problem: Problem | None = None  # of the job that is out
         # Called with each keyframe before it is taken, and so before it is acknowledged. If it
         # raises, the keyframe is not taken, and its agent will send it again.
@@ -176,6 +177,10 @@ class Server:
 
     def next_job(self) -> Job | FusionJob | None:
         """A snapshot for `optimiser.solve`, if one is due and none is out."""
+        if self._second_look_owed:
+            self._second_look_owed = False
+            with self._timer("places"):
+                self._schedule.note(self._fusion.look_again())
         with self._timer("snapshots"):
             job = self._schedule.next_job() if self._pinned else self._ranging.next_job()
         if isinstance(job, Job) and self._pinned:
@@ -190,7 +195,8 @@ class Server:
             self._ranging.finish_job(solution)
 
     def request_optimisation(self) -> None:
-        """Make the next jobs thorough ones, for every map."""
+        """Make the next jobs thorough ones, for every map, after a search for missed merges."""
+        self._second_look_owed = not self._pinned
         self._schedule.request_thorough()
         self._ranging.request_last()
 

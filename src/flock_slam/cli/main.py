@@ -17,6 +17,7 @@ from flock_slam.cli.pair import pair
 from flock_slam.cli.run import run
 from flock_slam.cli.simulate import simulate
 from flock_slam.model.errors import FlockError
+from flock_slam.stops import tidy_stops
 from flock_slam.threads import pin_threads
 
 app = typer.Typer(
@@ -66,7 +67,8 @@ def _options(
 def main() -> None:
     pin_threads()
     try:
-        app(prog_name="flock-slam")
+        with tidy_stops():
+            app(prog_name="flock-slam")
     except FlockError as error:
         sys.exit(f"error: {' '.join(str(error).splitlines())}")
     except OSError as error:

@@ -1,9 +1,8 @@
 """`flock-slam run`."""
 
-import signal
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -176,20 +175,6 @@ def _outage(text: str) -> tuple[float, float]:
     return start_s, seconds
 
 
-@contextmanager
-def _plain_stops() -> Iterator[None]:
-    """Numba wraps what a signal raises in a `SystemError`, if that comes as a kernel returns."""
-    try:
-        yield
-    except SystemError as error:
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__
-        if isinstance(cause, SystemExit | KeyboardInterrupt):
-            raise cause from None
-        raise
-
-
 def run_and_show(
     flights: Sequence["Flight"],
     out: Path,
@@ -204,8 +189,7 @@ def run_and_show(
     from flock_slam.replay.run import run_team
     from flock_slam.report.live import LiveView
 
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that we tidy up
-    with _plain_stops(), ExitStack() as stack:
+    with ExitStack() as stack:
         live = None
         if view or view_file:
             names = [flight.name for flight in flights]

@@ -2,7 +2,6 @@
 
 import os
 import shlex
-import signal
 import sys
 from collections.abc import Sequence
 from itertools import count
@@ -104,7 +103,6 @@ def write_and_show(
     from flock_slam.cli.terminal import progress_bar
     from flock_slam.sim.writing import check_replaceable, write_flight
 
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that we tidy up
     check_replaceable(out, names)
     for warning in simulation.warnings:
         print(f"warning: {warning}", file=sys.stderr)

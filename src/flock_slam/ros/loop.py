@@ -19,6 +19,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from flock_slam.model.errors import SettingsError
 from flock_slam.model.samples import NS_PER_S
+from flock_slam.stops import between_compiler_steps
 
 # A message, and when it reached this machine by the system clock, in nanoseconds.
 Handler = Callable[[Any, int], None]
@@ -62,7 +63,6 @@ class Loop:
         self.node = node
         self.started_s = time.monotonic()
         self._signals: list[float] = []
-        self._abandon = False
         self._handlers: dict[Any, Handler] = {}
         self._group = _NotForTheExecutor()
         self._wait_set: Any = None
@@ -83,12 +83,9 @@ class Loop:
     def on_signal(self, number: int, frame: FrameType | None) -> None:
         """Only sets a flag, so that the node can still talk while it ends."""
         self._signals.append(time.monotonic())
-        if self._abandon:
-            self._abandon = False
-            raise _Abandoned
 
     def prepare(self, work: Callable[[], object], meanwhile: Callable[[], object]) -> None:
-        """Do slow `work`, which a signal ends at once, while another thread turns the loop."""
+        """Load kernels by `work`, which a signal cuts short. Another thread turns the loop."""
         finished = Event()
 
         def attend() -> None:
@@ -99,13 +96,16 @@ class Loop:
         with ThreadPoolExecutor(1) as pool:
             attending = pool.submit(attend)
             try:
-                self._abandon = True
-                if not self.stopping:
+                with between_compiler_steps(self._abandon_if_stopping):
                     work()
             finally:
-                self._abandon = False
                 finished.set()
             attending.result()
+        self._abandon_if_stopping()
+
+    def _abandon_if_stopping(self) -> None:
+        if self.stopping:
+            raise _Abandoned
 
     def subscribe(self, kind: Any, topic: str, qos: QoSProfile | int, handler: Handler) -> Any:
         subscription = self.node.create_subscription(

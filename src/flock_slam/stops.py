@@ -1,0 +1,73 @@
+"""Stopping on a signal without breaking numba.
+
+A handler that raises while a kernel is compiled or loaded may do so in a callback from LLVM, which
+swallows the exception and leaves the kernel half made. There, a stop waits for the end of the step.
+"""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from types import FrameType
+
+
+def _compiling() -> bool:
+    """Whether this thread is in the compiler. Importing numba to ask would slow `--help`."""
+    lock = getattr(sys.modules.get("numba.core.compiler_lock"), "global_compiler_lock", None)
+    return lock is not None and bool(lock.is_locked())
+
+
+@contextmanager
+def between_compiler_steps(check: Callable[[], object]) -> Iterator[None]:
+    """Call `check`, which may raise, wherever this thread can safely leave the compiler."""
+    from numba.core import event
+
+    thread = threading.current_thread()
+
+    class Checker(event.Listener):
+        def on_start(self, step: event.Event) -> None:
+            if step.kind == "numba:run_pass" and threading.current_thread() is thread:
+                check()
+
+        def on_end(self, step: event.Event) -> None:
+            if not _compiling() and threading.current_thread() is thread:
+                check()
+
+    with (
+        event.install_listener("numba:run_pass", Checker()),
+        event.install_listener("numba:compiler_lock", Checker()),
+    ):
+        yield
+
+
+@contextmanager
+def tidy_stops() -> Iterator[None]:
+    """SIGINT and SIGTERM unwind the block, and end the process with 128 plus their number."""
+    held: list[int] = []
+
+    def stop_if_held() -> None:
+        if held:
+            sys.exit(128 + held.pop())
+
+    def on_signal(number: int, frame: FrameType | None) -> None:
+        if not _compiling():
+            sys.exit(128 + number)
+        if not held:
+            stack.enter_context(between_compiler_steps(stop_if_held))
+        held[:] = [number]
+
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) is not signal.SIG_IGN:  # as in a background job
+                stack.callback(signal.signal, number, signal.signal(number, on_signal))
+        try:
+            yield
+        except SystemError as error:
+            # Numba wraps what a handler raises, if that comes as a kernel returns.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if isinstance(cause, SystemExit):
+                raise cause from None
+            raise

@@ -1,15 +1,26 @@
-"""Stopping on a signal without breaking numba.
+"""Stopping on a signal, at a moment when the exception will get through.
 
 A handler that raises while a kernel is compiled or loaded may do so in a callback from LLVM, which
-swallows the exception and leaves the kernel half made. There, a stop waits for the end of the step.
+swallows the exception and leaves the kernel half made. OpenCV and ruamel.yaml swallow it while they
+are imported. In both cases a stop waits for the end of the step.
 """
 
+import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from traceback import walk_stack
 from types import FrameType
+
+_RETRY_S = 0.05
+
+
+def _importing(frame: FrameType | None) -> bool:
+    return any(
+        each.f_code.co_filename.startswith("<frozen importlib") for each, _ in walk_stack(frame)
+    )
 
 
 def _compiling() -> bool:
@@ -51,11 +62,16 @@ def tidy_stops() -> Iterator[None]:
             sys.exit(128 + held.pop())
 
     def on_signal(number: int, frame: FrameType | None) -> None:
-        if not _compiling():
+        if _compiling():
+            if not held:
+                stack.enter_context(between_compiler_steps(stop_if_held))
+            held[:] = [number]
+        elif _importing(frame):
+            again = threading.Timer(_RETRY_S, os.kill, (os.getpid(), number))
+            stack.callback(again.cancel)
+            again.start()
+        else:
             sys.exit(128 + number)
-        if not held:
-            stack.enter_context(between_compiler_steps(stop_if_held))
-        held[:] = [number]
 
     with ExitStack() as stack:
         for number in (signal.SIGINT, signal.SIGTERM):

@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+CONSTRAINTS ?= constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint $(CONSTRAINTS)
 
-.PHONY: install demo test check clean
+.PHONY: install demo test check hooks constraints clean
 
 install: $(VENV)/.compiled
 
@@ -20,13 +21,23 @@ check: $(VENV)/.test-tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+hooks: $(VENV)/.test-tools
+	$(PIP) pre-commit
+	$(BIN)/pre-commit install
+
+# One file for every Python and platform. Versions that are there already stay, unless UPGRADE=--upgrade.
+constraints: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.10 --quiet \
+		--no-annotate --custom-compile-command 'make constraints' --output-file constraints.txt $(UPGRADE)
+
 clean:
 	rm -rf .venv build dist src/*.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/python
+$(VENV)/.installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(PIP) --editable .
 	touch $@
 

@@ -19,7 +19,7 @@ setup(
     name=NAME,
     package_dir={"": "src"},
     packages=find_packages("src"),
-    package_data={NAME: ["py.typed", "report/assets/*"]},
+    package_data={NAME: ["py.typed", "*.pyi", "report/assets/*"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),

@@ -29,7 +29,7 @@ pin_threads()  # before NumPy loads
 
 # ruff: noqa: E402
 import numpy as np
-from measure import CommandError, measure
+from measure import YARDSTICK, CommandError, measure
 from parts import at_most, number, parse_parts, parser_of, print_parts, ratio
 from tabulation import table
 from trials import run_ours, run_outside, yardstick_of
@@ -38,19 +38,19 @@ from flock_slam.agent.warm_up import warm_up
 from flock_slam.model.settings import AgentSettings
 from flock_slam.recordings.config import read_settings
 from flock_slam.recordings.opening import open_recording
-from flock_slam.replay.flyer import Flight, Flyer
-from flock_slam.replay.ground import Ground
+from flock_slam.replay.agent_driver import AgentDriver, Flight
 from flock_slam.replay.radio import Radio
+from flock_slam.replay.server_driver import ServerDriver
 from flock_slam.replay.team import fly
-from flock_slam.replay.worker import Worker
 from flock_slam.ros.availability import require_ros
+from flock_slam.runtime.worker import Worker
 from flock_slam.sim.recorded import find_flight
 
 _FLIGHTS = ("MH_01_flight", "MH_03_flight")
 _HELP_RUNS = 7
 
 
-class _Tapped(Flyer):
+class _Tapped(AgentDriver):
     """Writes each feedback to `folder`, named for the frame after which it came."""
 
     def __init__(self, flight: Flight, settings: AgentSettings, folder: Path) -> None:
@@ -80,14 +80,14 @@ class Bench:
         settings, duration_s = read_settings(self.options.config), self.options.duration
         warm_up()
         with ExitStack() as stack:
-            flyers = []
+            drivers = []
             for name, path in self.paths.items():
                 flight = Flight(name, open_recording(path, duration_s=duration_s))
                 tapped = _Tapped(flight, settings.agent, self.scratch / name)
-                flyers.append(stack.enter_context(closing(tapped)))
-            ground = Ground(settings.server, stack.enter_context(Worker()))
-            fly(flyers, ground, Radio(), lambda *_: None)
-        return {flyer.name: int(flyer.agent.matches_to_other_agents) for flyer in flyers}
+                drivers.append(stack.enter_context(closing(tapped)))
+            server_driver = ServerDriver(settings.server, stack.enter_context(Worker()))
+            fly(drivers, server_driver, Radio(), lambda *_: None)
+        return {driver.name: int(driver.agent.matches_to_other_agents) for driver in drivers}
 
     def alone(self, name: str) -> dict[str, Any]:
         """The figures of lone_agent.py, which repeats one agent's part in that flight."""
@@ -135,7 +135,7 @@ def _agent_column(bench: Bench, name: str) -> dict[str, str]:
         "99th percentile ÷ median": at_most(slow_ms / median_ms, 3, 2),
         "Peak memory, MB": at_most(own["memory_mb"], 300, 0),
         "Start-up to the first frame, wall s": at_most(own["start_up_s"], 2, 2),
-        "- opening and vetting the recording": number(own["opening_s"], 2),
+        "- opening and validating the recording": number(own["opening_s"], 2),
         "Kernel signatures before the flight": str(own["kernels"]),
         "Compiled or loaded in flight": at_most(len(late), 0, 0),
         "Up, kB/s": at_most(own["bytes_up_a_second"] / 1000, 40, 1),
@@ -195,7 +195,7 @@ _PARTS = {"agent": agent, "help": help_, "wall": wall, "node": node}
 def main() -> None:
     parser = parser_of(__doc__)
     add = parser.add_argument
-    add("--yardstick", type=Path, metavar="FILE", help="a script that prints ms a frame")
+    add("--yardstick", type=Path, default=YARDSTICK, metavar="FILE", help="by default, ours")
     add("--outside", action="append", default=[], metavar="NAME=COMMAND", help="as in tables.py")
     options = parse_parts(parser, _PARTS)
     if options.outside and options.duration:
@@ -203,8 +203,6 @@ def main() -> None:
     for given in options.outside:
         if not all(given.partition("=")) or "{recording}" not in given:
             parser.error(f"--outside {given!r} should be like 'name=command {{recording}} {{out}}'")
-    usual = options.data.resolve().parent / "tools/reference_loop.py"
-    options.yardstick = options.yardstick or (usual if usual.is_file() else None)
     print_parts(options, _PARTS, Bench)
 
 

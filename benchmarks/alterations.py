@@ -10,9 +10,9 @@ import numpy as np
 
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, ImuSamples
-from flock_slam.recordings.bag_writer import write_bag
 from flock_slam.recordings.calibration import write_kalibr
-from flock_slam.recordings.euroc import read_image_list, write_euroc
+from flock_slam.recordings.formats.bag_writer import write_bag
+from flock_slam.recordings.formats.euroc import read_image_list, write_euroc
 from flock_slam.recordings.opening import open_recording
 from flock_slam.sim.motion import wander
 

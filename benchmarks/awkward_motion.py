@@ -7,7 +7,7 @@ from alterations import Alteration, Copy
 from scipy.spatial.transform import Rotation
 
 from flock_slam.model.samples import NS_PER_S, ImuSamples, Trajectory
-from flock_slam.recordings.euroc import write_euroc
+from flock_slam.recordings.formats.euroc import write_euroc
 from flock_slam.sim.imu import synthesise_imu
 from flock_slam.sim.motion import Motion
 from flock_slam.sim.scenario import FlightPlan, Scenario

@@ -16,7 +16,7 @@ pin_threads()
 from flock_slam.agent.warm_up import warm_up  # noqa: E402
 from flock_slam.model.settings import AgentSettings  # noqa: E402
 from flock_slam.recordings.opening import open_recording  # noqa: E402
-from flock_slam.replay.flyer import Flight, Flyer  # noqa: E402
+from flock_slam.replay.agent_driver import AgentDriver, Flight  # noqa: E402
 
 
 def resident_mb():
@@ -26,15 +26,15 @@ def resident_mb():
 def main(path):
     warm_up()
     recording = open_recording(Path(path))
-    flyer, readings = Flyer(Flight("uav", recording), AgentSettings()), []
+    driver, readings = AgentDriver(Flight("uav", recording), AgentSettings()), []
     tenth = len(recording.frame_stamps_ns) // 10
     print("| Flown, s | Keyframes waiting | Resident memory, MB |\n|---|---|---|")
-    while (now_ns := flyer.next_ns) is not None:
-        flyer.step()
-        flyer.send(now_ns)
-        if flyer.frames in (tenth, 5 * tenth, 10 * tenth):
+    while (now_ns := driver.next_ns) is not None:
+        driver.step()
+        driver.send(now_ns)
+        if driver.frames in (tenth, 5 * tenth, 10 * tenth):
             readings.append(resident_mb())
-            print(f"| {now_ns / 1e9:.0f} | {flyer.agent.unacknowledged} | {readings[-1]:.1f} |")
+            print(f"| {now_ns / 1e9:.0f} | {driver.agent.unacknowledged} | {readings[-1]:.1f} |")
     return int(readings[-1] > 1.05 * readings[0])
 
 

@@ -1,4 +1,4 @@
-"""Fusion of real Kinect frames: accuracy on frames left out, and speed beside Open3D.
+"""LoopCloser of real Kinect frames: accuracy on frames left out, and speed beside Open3D.
 
     python benchmarks/dense_real.py ../shared/data/rgbd/seven_scenes --threads 2
 
@@ -56,8 +56,10 @@ def open3d_fusion(sensor, frames, poses):
         import open3d
     except ImportError:
         return None
-    core, geometry, lens = open3d.core, open3d.t.geometry, sensor.camera
-    K = core.Tensor([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1.0]], core.float64)
+    core, geometry, pinhole = open3d.core, open3d.t.geometry, sensor.camera
+    K = core.Tensor(
+        [[pinhole.fx, 0, pinhole.cx], [0, pinhole.fy, pinhole.cy], [0, 0, 1.0]], core.float64
+    )
     inputs = [
         (
             geometry.Image(core.Tensor(np.round(1000 * frame.depth_m).astype(np.uint16))),

@@ -148,7 +148,9 @@ def calibration() -> str:
     flights = {"uav": {"waypoints": [[0, -4, 1], [0, 4, 1]]}}
     plan = {"walls_m": 3.0, "floor_m": 3.0, "ceiling_m": 3.0, "clutter": 0.0}
     world = Simulation(Scenario.model_validate({"world": plan, "flights": flights})).world
-    mount = transform(R_FORWARD_CAM @ exp_so3(np.radians([3.0, -2.0, 4.0])), [0.08, -0.03, 0.05])
+    T_body_depth = transform(
+        R_FORWARD_CAM @ exp_so3(np.radians([3.0, -2.0, 4.0])), [0.08, -0.03, 0.05]
+    )
     rng, rows = np.random.default_rng(0), []
     noisy, still, exact = (
         TofCamera(world, noise_m, 4.0, error)
@@ -162,9 +164,9 @@ def calibration() -> str:
     def tracked(T):
         return T @ transform(exp_so3(rng.normal(0, np.radians(0.05), 3)), rng.normal(0, 0.001, 3))
 
-    views = [(noisy.shoot(0, T @ mount, rng).depth_m, tracked(T)) for T in poses(60)]
-    fit = calibrate(DepthCamera(TOF_CAMERA), views)  # with no idea of the mount
-    tests = poses(20) @ mount
+    views = [(noisy.shoot(0, T @ T_body_depth, rng).depth_m, tracked(T)) for T in poses(60)]
+    fit = calibrate(DepthCamera(TOF_CAMERA), views)  # with no idea of the extrinsics
+    tests = poses(20) @ T_body_depth
     for case, camera in (("Systematic error", still), ("With the noise of one image", noisy)):
         pairs = [(camera.shoot(0, T, rng), exact.shoot(0, T, rng).depth_m) for T in tests]
         means_mm = []
@@ -176,9 +178,9 @@ def calibration() -> str:
             means_mm.append(1000 * np.abs(got - true)[(got > 0) & (true > 0)].mean())
         before, after = means_mm
         rows.append([case, f"{before:.1f}", f"{after:.1f}", f"{1 - after / before:.0%}"])
-    off = inverse(mount) @ fit.sensor.T_body_depth
+    off = inverse(T_body_depth) @ fit.sensor.T_body_depth
     title = (
-        f"The mount is {1000 * np.linalg.norm(off[:3, 3]):.1f} mm and "
+        f"The extrinsics are {1000 * np.linalg.norm(off[:3, 3]):.1f} mm and "
         f"{np.degrees(angle_of(off)):.2f} degrees off. Mean depth error on other views, in mm:"
     )
     return "".join(f"{each}\n" for each in fit.warnings) + table(

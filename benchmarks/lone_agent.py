@@ -23,7 +23,7 @@ from numba.core.dispatcher import Dispatcher
 from flock_slam.agent.warm_up import warm_up
 from flock_slam.recordings.config import read_settings
 from flock_slam.recordings.opening import open_recording
-from flock_slam.replay.flyer import Flight, Flyer
+from flock_slam.replay.agent_driver import AgentDriver, Flight
 
 
 def compiled() -> set[str]:
@@ -49,15 +49,15 @@ def main() -> None:
     warm_up()
     before, totals_s, first_frame_s = compiled(), [0.0], None
     settings, packets = read_settings(options.config).agent, sorted(options.feedback.iterdir())
-    with closing(Flyer(Flight(options.name, recording), settings)) as flyer:
-        while (now_ns := flyer.next_ns) is not None:
-            flyer.step()
+    with closing(AgentDriver(Flight(options.name, recording), settings)) as driver:
+        while (now_ns := driver.next_ns) is not None:
+            driver.step()
             first_frame_s = first_frame_s or time.monotonic()
-            flyer.send(now_ns)
-            while packets and int(packets[0].name.partition("-")[0]) <= flyer.frames:
-                flyer.receive(packets.pop(0).read_bytes(), now_ns)
-            totals_s.append(flyer.watch.total_s)
-        record = flyer.record()
+            driver.send(now_ns, images=True)
+            while packets and int(packets[0].name.partition("-")[0]) <= driver.frames:
+                driver.receive(packets.pop(0).read_bytes(), now_ns)
+            totals_s.append(driver.watch.total_s)
+        record = driver.record()
     figures = {
         "totals_s": totals_s,
         "stage_s": record.stage_s,
@@ -68,7 +68,7 @@ def main() -> None:
         "memory_mb": peak_mb(os.getpid()),
         "bytes_up_a_second": sum(record.bytes_up) / record.duration_s,
         "bytes_down_a_second": sum(record.bytes_down) / record.duration_s,
-        "matches_to_other_agents": int(flyer.agent.matches_to_other_agents),
+        "matches_to_other_agents": int(driver.agent.matches_to_other_agents),
     }
     print(json.dumps(figures))
 

@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory, TemporaryFile
 
 from flock_slam.model.errors import FlockError
 
+YARDSTICK = Path(__file__).with_name("yardstick.py")
 _POLL_S = 0.1
 _YARDSTICK_FRAMES = 800  # longer flights are sampled, from their middle
 

@@ -11,9 +11,9 @@ from tempfile import TemporaryDirectory
 from ros_latency import cpu_s, private_bench
 from sensor_msgs.msg import Image, Imu
 
-from flock_slam.recordings.euroc import euroc_root
+from flock_slam.recordings.formats.euroc import euroc_root
 from flock_slam.ros import names
-from flock_slam.ros.loop import running
+from flock_slam.ros.common.loop import running
 
 RECEIVERS = {"executor": "rclpy's executor", "loop": "the agent's own loop"}
 _DEPTH = 100

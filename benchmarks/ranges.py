@@ -15,7 +15,7 @@ from ranges_cases import DATA, EXACT, Case, drawn_from, four_cars, one_car  # no
 from flock_slam.geometry.alignment import align_points  # noqa: E402
 from flock_slam.geometry.lie import apply  # noqa: E402
 from flock_slam.ranging.fusion import fuse  # noqa: E402
-from flock_slam.recordings.pyfg import read_pyfg  # noqa: E402
+from flock_slam.recordings.formats.pyfg import read_pyfg  # noqa: E402
 from flock_slam.sim.ranges import RangeErrors  # noqa: E402
 
 WHITE = replace(EXACT, noise_m=0.1)

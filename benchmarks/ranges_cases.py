@@ -13,7 +13,7 @@ from flock_slam.model.ranges import Radios, Ranges
 from flock_slam.model.samples import Trajectory
 from flock_slam.ranging.poses import exps, poses_between
 from flock_slam.ranging.problem import Closure, Problem, Track, problem_of
-from flock_slam.recordings.kitti import read_kitti_poses
+from flock_slam.recordings.formats.kitti import read_kitti_poses
 from flock_slam.recordings.tum import read_tum
 from flock_slam.sim.ranges import RangeErrors, simulate_ranges
 

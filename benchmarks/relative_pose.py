@@ -15,7 +15,7 @@ pin_threads()  # before NumPy loads
 
 # ruff: noqa: E402
 import numpy as np
-from measure import measure
+from measure import YARDSTICK, measure
 from renders import DEFAULT_CACHE, cached_flights
 from tabulation import table
 from trials import yardstick_of
@@ -29,7 +29,7 @@ from flock_slam.pair.relative.views import PairView, ViewMaker
 from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.recording import Recording
 from flock_slam.recordings.tum import read_tum
-from flock_slam.replay.flyer import Flight, Flyer
+from flock_slam.replay.agent_driver import AgentDriver, Flight
 from flock_slam.report.relative_log import errors_of, trajectory_of, true_relative
 
 _PARTS = ("real", "rendered", "noisy")
@@ -105,12 +105,12 @@ def command_row(case: Case, yardstick: Path | None, verdicts: Verdicts) -> list[
 
 def views_of(recording: Recording) -> list[PairView]:
     maker, views = ViewMaker("uav", recording.rig.cameras[0]), []
-    with closing(Flyer(Flight("uav", recording), AgentSettings(), mapping=False)) as flyer:
-        while flyer.next_ns is not None:
-            frame, output = flyer.step()
+    with closing(AgentDriver(Flight("uav", recording), AgentSettings(), mapping=False)) as driver:
+        while driver.next_ns is not None:
+            frame, output = driver.step()
             if output is not None:
                 views.append(
-                    maker.make(frame, flyer.agent.tracks, output, flyer.agent.time_offset_s)
+                    maker.make(frame, driver.agent.tracks, output, driver.agent.time_offset_s)
                 )
     return views
 
@@ -139,14 +139,14 @@ def noisy_rows(flights: dict[str, Path], verdicts: Verdicts) -> list[list[str]]:
     rows = []
     for name, (degrees, metres) in _SIMULATED.items():
         pair, figures = (recordings["lead"], recordings[name]), []
-        truths, mounts = [r.truth for r in pair], [r.rig.cameras[0] for r in pair]
+        truths, cameras = [r.truth for r in pair], [r.rig.cameras[0] for r in pair]
         for seed in range(_RUNS):
             rng, estimator = np.random.default_rng(seed), RelativeEstimator(noise=noise)
             due = [(estimator.add_own, view) for view in disturbed(views["lead"], rng)]
             due += [(estimator.add_peer, view) for view in disturbed(views[name], rng)]
             due.sort(key=lambda each: each[1].stamp_ns)
             poses = [pose for add, view in due for pose in add(view)]
-            truth = true_relative(trajectory_of(poses).stamps_ns, truths, mounts, 0)
+            truth = true_relative(trajectory_of(poses).stamps_ns, truths, cameras, 0)
             errors = errors_of(poses, truth)
             squares = np.stack([errors.rotation_deg**2, errors.position_m**2, errors.nees()])
             figures.append(squares[:, errors.converged :].mean(axis=1) ** (0.5, 0.5, 1.0))
@@ -165,13 +165,11 @@ def main() -> None:
     )
     parser.add_argument("--data", type=Path, default=Path(default), help="holds euroc/")
     parser.add_argument("--cache", type=Path, default=DEFAULT_CACHE, help="for rendered flights")
-    parser.add_argument("--yardstick", type=Path, help="default: tools/reference_loop.py by --data")
+    parser.add_argument("--yardstick", type=Path, default=YARDSTICK, help="by default, ours")
     options = parser.parse_args()
     parts, verdicts, flights = options.parts or _PARTS, Verdicts(), {}
     if unknown := set(parts) - set(_PARTS):
         parser.error(f"no part {min(unknown)}; choose from {', '.join(_PARTS)}")
-    usual = options.data.parent / "tools" / "reference_loop.py"
-    yardstick = options.yardstick or (usual if usual.is_file() else None)
     cases = real_cases(options.data / "euroc") if "real" in parts else []
     if set(parts) - {"real"}:
         flights = cached_flights("side_by_side", ["lead", *_SIMULATED], options.cache, None, None)
@@ -179,7 +177,7 @@ def main() -> None:
         cases.append(Case(f"Rendered, {name} baseline", flights["lead"], flights[name], 0, targets))
     header = ["Case", "Rotation, °", "Position, m", "NEES"]
     more = ["First pose, s", "Its error, m", "Converged, s", "kB/s", "CPU, ms", "CPU ÷ yardstick"]
-    rows = [command_row(case, yardstick, verdicts) for case in cases]
+    rows = [command_row(case, options.yardstick, verdicts) for case in cases]
     print(table("The command, as RMSE after convergence:", header + more, rows), end="", flush=True)
     if "noisy" in parts:
         print(table("With the paper's noise added:", header, noisy_rows(flights, verdicts)), end="")

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from flock_slam.recordings.images import encode
+from flock_slam.recordings.formats.images import encode
 from flock_slam.sim.scenario import read_scenario
 from flock_slam.sim.simulation import RENDERER_VERSION, Simulation
 from flock_slam.sim.writing import write_flight
 
 DEFAULT_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "flock_slam"
 _TIMED_FRAMES = 300
+_AISLES = {"aisles", "aisle_m"}
 
 
 def cached_flights(
@@ -23,14 +24,15 @@ def cached_flights(
     cache: Path,
     motion: Path,
     duration_s: float | None,
-    **overrides: int | None,
+    **overrides: object,
 ) -> dict[str, Path]:
     """The EuRoC folder of each flight, rendered now if the cache lacks it.
 
     With `duration_s`, a whole flight serves if it is there; if not, only that much is rendered.
     """
     scenario = read_scenario(scenario_name, **overrides)
-    described = scenario.model_dump_json(exclude=None if scenario.depth else {"depth"})
+    unused = {"depth": not scenario.depth, "world": set() if scenario.world.aisles else _AISLES}
+    described = scenario.model_dump_json(exclude={key: x for key, x in unused.items() if x})
     digest = hashlib.sha256(described.encode()).hexdigest()[:8]
     whole = cache / f"{Path(scenario_name).stem}-v{RENDERER_VERSION}-{digest}"
     folder = whole.with_name(f"{whole.name}-{duration_s:g}s") if duration_s else whole

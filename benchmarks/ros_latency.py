@@ -25,7 +25,7 @@ from nav_msgs.msg import Odometry
 from ros.harness import private_bench
 from sensor_msgs.msg import CameraInfo
 
-from flock_slam.recordings.euroc import euroc_root
+from flock_slam.recordings.formats.euroc import euroc_root
 from flock_slam.recordings.opening import open_recording
 
 TARGET_MS = 30.0

@@ -16,10 +16,10 @@ from flock_slam.geometry.lie import angle_of, inverse
 from flock_slam.model.results import Junction, MapResult
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.model.settings import ServerSettings
-from flock_slam.replay.ground import Ground
-from flock_slam.replay.runs import joined
-from flock_slam.replay.worker import Worker
+from flock_slam.replay.server_driver import ServerDriver
 from flock_slam.report.scores import ate
+from flock_slam.runtime.runs import joined
+from flock_slam.runtime.worker import Worker
 
 _TICK_NS = 50_000_000  # between keyframes, feedback and solutions still move
 # Between the two keyframes of a merge. A right one errs by centimetres, a wrong one by metres.
@@ -66,7 +66,7 @@ class Station:
 
     def __init__(self, settings: ServerSettings, **options: Any) -> None:
         self._worker = _MeteredWorker()
-        self.ground = Ground(settings, self._worker, **options)
+        self.server_driver = ServerDriver(settings, self._worker, **options)
         self.now_ns = 0
         self._truths: dict[str, Trajectory] = {}
         self._longest_turn = (0.0, "")
@@ -89,9 +89,9 @@ class Station:
                 return
 
     def conclude(self) -> Served:
-        before_s = sum(self.ground.stage_s().values())
-        result = self.ground.conclude()
-        stage_s, error = self.ground.stage_s(), None
+        before_s = sum(self.server_driver.stage_s().values())
+        result = self.server_driver.conclude()
+        stage_s, error = self.server_driver.stage_s(), None
         if len(result.map_ids) == 1:
             error = ate([(path_of(result, name), truth) for name, truth in self._truths.items()])
         return Served(
@@ -102,13 +102,13 @@ class Station:
             sum(stage_s.values()) - before_s,
             self._longest_turn,
             peak_mb(os.getpid()),
-            self.ground.warnings(),
+            self.server_driver.warnings(),
         )
 
     def _turn(self, packets: list[bytes], now_ns: int) -> None:
-        self.now_ns, before = now_ns, Counter(self.ground.watch.seconds)
-        self.ground.exchange(packets, now_ns)
-        spent = Counter(self.ground.watch.seconds) - before
+        self.now_ns, before = now_ns, Counter(self.server_driver.watch.seconds)
+        self.server_driver.exchange(packets, now_ns)
+        spent = Counter(self.server_driver.watch.seconds) - before
         if spent.total() > self._longest_turn[0]:
             self._longest_turn = (spent.total(), spent.most_common(1)[0][0])
 
@@ -118,7 +118,7 @@ def serve(streams: Sequence[Stream], settings: ServerSettings, save: Path | None
         station.fly(streams)
         served = station.conclude()
         if save is not None:
-            station.ground.keeper.write(save)
+            station.server_driver.store.write(save)
         return served
 
 
@@ -148,7 +148,7 @@ def judged(
                     right[_key(merge)] = same_world and fits_truth(merge, result, truths)
                     times_ns.append(station.now_ns)
 
-        station.fly(streams, lambda: judge(station.ground.glance()))
+        station.fly(streams, lambda: judge(station.server_driver.glance()))
         served = station.conclude()
         judge(served.result)
     lasting = set(map(_key, served.result.merges))

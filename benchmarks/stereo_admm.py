@@ -27,12 +27,12 @@ def solve_centrally(windows, iterations=20):
     for window, at in zip(windows, columns, strict=True):
         window.poses = poses[at]
     for _ in range(iterations):
-        shares, pull = [Share(window) for window in windows], np.zeros(6 * len(keys))
-        H = np.diag(np.append([0, 0, 1e10, 1e10, 1e10, 1e10], np.full(len(pull) - 6, 1e-3)))
+        shares, neg_gradient = [Share(window) for window in windows], np.zeros(6 * len(keys))
+        H = np.diag(np.append([0, 0, 1e10, 1e10, 1e10, 1e10], np.full(len(neg_gradient) - 6, 1e-3)))
         for share, entries in zip(shares, map(entries_of, columns), strict=True):
             H[np.ix_(entries, entries)] += share.H
-            pull[entries] += share.pull
-        step = np.linalg.solve(H, pull)
+            neg_gradient[entries] += share.neg_gradient
+        step = np.linalg.solve(H, neg_gradient)
         for share, window, at in zip(shares, windows, columns, strict=True):
             share.take(step[entries_of(at)])
             poses[at] = window.poses
@@ -74,7 +74,7 @@ def _one_side(windows, pipe, rounds, loss):
     """Both sides step at once, so each works from the other's round before, or an older one."""
     for window in windows:
         random, penalty = Random(window.side), None
-        duals = -Share(window).pull.reshape(-1, 6)
+        duals = -Share(window).neg_gradient.reshape(-1, 6)
         for _ in range(rounds):
             pipe.send_bytes(encode(round_message(window, duals, **_HEADER)))
             if not pipe.poll(600):

@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache
@@ -10,20 +11,28 @@ from pathlib import Path
 import numpy as np
 
 import flock_slam
-from flock_slam.model.messages import Feedback, Keyframe, Status
+from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, Status
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.model.settings import AgentSettings
-from flock_slam.model.wire import decode, encode, layouts
+from flock_slam.model.wire import decode, encode, kind_of, layouts
 from flock_slam.recordings.opening import open_recording, read_truth
-from flock_slam.replay.flyer import Flight, Flyer
-from flock_slam.replay.outputs import write_atomically
+from flock_slam.recordings.recording import Recording
+from flock_slam.replay.agent_driver import AgentDriver, Flight
+from flock_slam.runtime.outputs import write_atomically
 
-_SOURCES = ("agent/**/*.py", "geometry/*.py", "model/*.py", "recordings/*.py", "replay/flyer.py")
+_SOURCES = (
+    "agent/**/*.py",
+    "frontend/*.py",
+    "geometry/*.py",
+    "model/*.py",
+    "recordings/**/*.py",
+    "replay/agent_driver.py",
+)
 
 
 @dataclass(frozen=True)
 class Stream:
-    """Encoded keyframes, each with the time since the flight's first image at which it left."""
+    """Encoded keyframes and images, each with the time into the flight at which it left."""
 
     name: str
     packets: tuple[tuple[int, bytes], ...]
@@ -37,6 +46,11 @@ class Stream:
         delay_ns = round(seconds * NS_PER_S)
         return replace(self, packets=tuple((ns + delay_ns, each) for ns, each in self.packets))
 
+    def without_images(self) -> "Stream":
+        return replace(
+            self, packets=tuple(p for p in self.packets if kind_of(p[1]) == Keyframe.kind)
+        )
+
     def cut(self, seconds: float) -> "Stream":
         return replace(self, packets=tuple(p for p in self.packets if p[0] <= seconds * NS_PER_S))
 
@@ -48,13 +62,20 @@ def stream_of(
     folder: Path,
     start_s: float = 0.0,
     duration_s: float | None = None,
+    use_imu: bool = True,
+    altered: tuple[str, Callable[[Recording], Recording]] | None = None,
 ) -> Stream:
-    """The stream from `folder`, recorded now unless this very code has recorded it there."""
+    """The stream from `folder`, recorded now unless this very code has recorded it there.
+
+    `altered` is a name, and the function of that name through which the recording passes.
+    """
     what = (_source_digest(), name, path.resolve(), settings, start_s, duration_s)
+    what += (use_imu, altered and altered[0]) if altered or not use_imu else ()
     file = folder / f"{name}-{hashlib.sha256(repr(what).encode()).hexdigest()[:16]}.npz"
     if not file.is_file():
         print(f"recording the keyframes of {name}", file=sys.stderr, flush=True)
-        packets = _record(Flight(name, open_recording(path, (), start_s, duration_s)), settings)
+        recording = open_recording(path, (), start_s, duration_s, use_imu)
+        packets = _record(Flight(name, altered[1](recording) if altered else recording), settings)
         write_atomically(file, lambda partial: _write(partial, packets))
     with np.load(file) as saved:
         pieces = np.split(saved["data"], saved["ends"])[:-1]
@@ -64,13 +85,15 @@ def stream_of(
 
 def _record(flight: Flight, settings: AgentSettings) -> list[tuple[int, bytes]]:
     packets = []
-    with closing(Flyer(flight, settings)) as flyer:
-        while (now_ns := flyer.next_ns) is not None:
-            flyer.step()
-            for packet in flyer.send(now_ns):
-                if isinstance(message := decode(packet, Keyframe, Status), Keyframe):
+    with closing(AgentDriver(flight, settings)) as driver:
+        while (now_ns := driver.next_ns) is not None:
+            driver.step()
+            for packet in driver.send(now_ns, images=True):
+                message = decode(packet, Keyframe, KeyframeImage, Status)
+                if not isinstance(message, Status):
                     packets.append((now_ns, packet))
-                    flyer.receive(encode(_acknowledgement(message)), now_ns)
+                if isinstance(message, Keyframe):
+                    driver.receive(encode(_acknowledgement(message)), now_ns)
     return packets
 
 

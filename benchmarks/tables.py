@@ -29,7 +29,7 @@ pin_threads()  # before NumPy loads
 # ruff: noqa: E402
 import tabulation
 from cases import HALL, PARTS, ROOM
-from measure import CommandError
+from measure import YARDSTICK, CommandError
 from renders import DEFAULT_CACHE, cached_flights, speed_row
 from trials import OutsideTrial, Trial, run_ours, run_outside, yardstick_of
 
@@ -55,7 +55,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--cache", type=Path, default=DEFAULT_CACHE, metavar="DIR", help="for rendered flights")
     add("--config", type=Path, metavar="FILE", help="settings for flock-slam run")
     add("--keep", type=Path, metavar="DIR", help="keep each result, in DIR/PART/CASE")
-    add("--yardstick", type=Path, metavar="FILE", help="a script that prints ms a frame")
+    add("--yardstick", type=Path, metavar="FILE", help="in place of yardstick.py")
     add("--no-yardstick", action="store_true", help="save its time, and give no ratios")
     add(
         "--outside",
@@ -87,8 +87,7 @@ def parse_arguments() -> argparse.Namespace:
             parser.error(f"--outside {given!r} should be like 'name=command {{recording}} {{out}}'")
     if options.yardstick and not options.yardstick.is_file():
         parser.error(f"--yardstick {options.yardstick}: no such file")
-    found = options.yardstick or options.data.resolve().parent / "tools/reference_loop.py"
-    options.yardstick = found if found.is_file() and not options.no_yardstick else None
+    options.yardstick = None if options.no_yardstick else options.yardstick or YARDSTICK
     motion = options.data / "euroc_motion"
     options.motion = motion if motion.is_dir() else options.euroc or motion
     return options

@@ -11,6 +11,7 @@ parts:
   load       an agent's CPU and traffic in that team, and in a team of two
   growth     a place query and an insertion in a map ten times larger
   lookalike  wrong merges in the world with two identical booths
+  aisles     wrong merges between two aisles with identical racks
   apart      wrong merges between the real hall and the real room
   ablation   one setting changed at a time
 
@@ -37,7 +38,7 @@ pin_threads()  # before NumPy loads
 
 # ruff: noqa: E402
 import numpy as np
-from cases import HALL, PARTS, PUBLISHED, ROOM
+from cases import HALL, PARTS, ROOM
 from parts import at_most, number, parse_parts, parser_of, print_parts, ratio
 from renders import DEFAULT_CACHE, cached_flights
 from station import Merges, Served, Station, judged, kept, path_of, serve
@@ -47,16 +48,19 @@ from trials import Trial, run_ours
 
 from flock_slam.model.settings import Settings, parse_settings
 from flock_slam.recordings.config import read_settings, write_settings
-from flock_slam.server.places import PlaceIndex
+from flock_slam.server.loop_closing.place_recognition import PlaceIndex
 from flock_slam.sim.recorded import find_flight
 
 _REAL = ("MH_01_flight", "MH_03_flight")
 _TEAMS = {case: names for case, names in PARTS["rendered"].cases.items() if len(names) > 1}
 _VISITS = (_REAL, ("MH_01", "MH_02"), ("MH_01", "MH_03"), ("V1_01", "V1_02"))  # mapper, visitor
-_START_STEP_S = 0.15  # from trial to trial; twenty of them all start before the booths
+_BOOTHS, _AISLES = ("west", "east"), ("north", "south")
+_START_STEP_S = 0.55  # from trial to trial; all of them start before the booths
 _LONGEST_LEAD_S = 25.0
 _PROBE_S = 25.0
 _INSERTION = ("association", "local BA", "culling")
+# About half again what they give. Figures published for real images would be far too easy to pass.
+_RENDERED_LIMITS_M = {"MH_01-03": 0.004, "MH_01-05": 0.004, "V1_01-03": 0.014, "twelve": 0.018}
 _ABLATIONS = {
     "Defaults": {},
     "n = 2, m = 1": {"merge_matches": 2, "merge_spacing": 1},
@@ -85,7 +89,8 @@ class Bench:
 
     def path(self, name: str, seed: int | None = None) -> Path:
         given = self.options
-        scenarios = {"hall": HALL, "room": ROOM, "team": self.uavs, "lookalike": ("west", "east")}
+        scenarios = {"hall": HALL, "room": ROOM, "team": self.uavs, "lookalike": _BOOTHS}
+        scenarios["aisles"] = _AISLES
         for scenario in (each for each, names in scenarios.items() if name in names):
             where = (given.cache, given.data / "euroc_motion", given.duration)
             agents = given.agents if scenario == "team" else None
@@ -125,11 +130,12 @@ class Bench:
             self._visits[key] = self.flown([visitor], settings, "--map", saved)
         return {kind: error.ate_m for kind, error in self._visits[key].errors.items()}
 
-    def lookalike(self, trial: int, **changes: object) -> Merges:
-        """Each trial starts a little later in the recordings, with one UAV some way ahead."""
+    def lookalike(self, trial: int, names: Sequence[str] = _BOOTHS, **changes: object) -> Merges:
+        """Each trial starts elsewhere in the recordings, with one UAV some way ahead."""
         lead_s = Random(trial).uniform(-_LONGEST_LEAD_S, _LONGEST_LEAD_S) if trial else 0.0
-        start_s, seed = (0.0, trial) if self.options.seeds else (_START_STEP_S * (trial % 20), None)
-        west, east = (self.stream(name, start_s, seed) for name in ("west", "east"))
+        seed = trial if self.options.seeds else None
+        starts_s = [0.0 if seed else _START_STEP_S * step for step in (trial % 4, trial // 4 % 5)]
+        west, east = (self.stream(*each, seed) for each in zip(names, starts_s, strict=True))
         streams = [west.delayed(max(-lead_s, 0.0)), east.delayed(max(lead_s, 0.0))]
         return judged(streams, self.changed(**changes).server)
 
@@ -152,7 +158,7 @@ def real(bench: Bench) -> str:
 
 
 def rendered(bench: Bench) -> str:
-    cases = [(case, names, PUBLISHED["COVINS"][case]) for case, names in _TEAMS.items()]
+    cases = [(case, names, _RENDERED_LIMITS_M[case]) for case, names in _TEAMS.items()]
     return _accuracy(bench, "### Rendered images along whole flights", cases)
 
 
@@ -247,7 +253,7 @@ def twelve(bench: Bench) -> str:
         served = pool.submit(serve, streams, bench.settings.server).result()
     rows = [
         ["Maps", at_most(served.maps, 1, 0)],
-        ["Final ATE, m", at_most(served.ate_m, 0.04, 3)],
+        ["Final ATE, m", at_most(served.ate_m, _RENDERED_LIMITS_M["twelve"], 3)],
         ["Keyframes", served.keyframes],
         ["Peak memory of the server and its worker, MB", at_most(served.memory_mb, 2000, 0)],
         *_server_rows(served, sum(stream.duration_s for stream in streams)),
@@ -297,11 +303,14 @@ def growth(bench: Bench) -> str:
         index = _TimedIndex()
         with Station(bench.settings.server, index=index) as station:
             build(station)
-            size, before = station.ground.glance(), Counter(station.ground.watch.seconds)
+            size, before = (
+                station.server_driver.glance(),
+                Counter(station.server_driver.watch.seconds),
+            )
             index.queries_s.clear()
             station.fly([probe])
-            spent = Counter(station.ground.watch.seconds) - before
-        each_ms = 1000 / len(probe.packets)
+            spent = Counter(station.server_driver.watch.seconds) - before
+        each_ms = 1000 / len(probe.without_images().packets)
         return {
             "Keyframes in the map": kept(size),
             "Points in the map": len(size.points),
@@ -314,7 +323,7 @@ def growth(bench: Bench) -> str:
 
     def a_tenth(station: Station) -> None:
         def enough() -> bool:
-            return 10 * kept(station.ground.glance()) >= large["Keyframes in the map"]
+            return 10 * kept(station.server_driver.glance()) >= large["Keyframes in the map"]
 
         for stream in others:
             if not enough():
@@ -333,6 +342,11 @@ def lookalike(bench: Bench) -> str:
     trials = [bench.lookalike(trial) for trial in range(bench.options.trials)]
     varied = "seeds" if bench.options.seeds else "start times"
     return _merges(f"### The look-alike world over {varied}, rendered images", trials)
+
+
+def aisles(bench: Bench) -> str:
+    trials = [bench.lookalike(trial, _AISLES) for trial in range(bench.options.trials)]
+    return _merges("### Two look-alike aisles of 30 m, rendered images", trials)
 
 
 def apart(bench: Bench) -> str:
@@ -384,7 +398,8 @@ def ablation(bench: Bench) -> str:
     return table("### Ablation; images are rendered but for the real pair", header, rows)
 
 
-_ORDER = (real, rendered, twins, feedback, culling, server, twelve, load, growth, lookalike, apart)
+_ORDER = (real, rendered, twins, feedback, culling, server, twelve, load, growth)
+_ORDER += (lookalike, aisles, apart)
 _PARTS = {part.__name__: part for part in (*_ORDER, ablation)}
 
 
@@ -394,7 +409,7 @@ def main() -> None:
     add("--cache", type=Path, default=DEFAULT_CACHE, metavar="DIR", help="for renders, keyframes")
     add("--team", choices=list(_TEAMS), help="other flights for culling, server and ablation")
     add("--agents", type=int, default=12, metavar="N", help="for twelve, load and growth")
-    add("--trials", type=int, default=20, metavar="N", help="for lookalike and apart")
+    add("--trials", type=int, default=20, metavar="N", help="for the parts on wrong merges")
     add("--seeds", action="store_true", help="render a new look-alike world for each trial")
     options = parse_parts(parser, _PARTS)
     if options.agents < 2 or options.trials < 1:

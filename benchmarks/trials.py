@@ -10,7 +10,7 @@ from typing import Any
 from measure import CommandError, Cost, measure, yardstick_ms
 
 from flock_slam.model.errors import RecordingError
-from flock_slam.recordings.euroc import euroc_root, read_image_list
+from flock_slam.recordings.formats.euroc import euroc_root, read_image_list
 from flock_slam.recordings.opening import open_recording, read_truth
 from flock_slam.recordings.tum import read_tum
 from flock_slam.report.layout import read_summary

@@ -11,6 +11,7 @@ PARAMETERS = {
     "imu_topic": ("", "The IMU's topic."),
     "camera_info_topic": ("", "For intrinsics that no file gives, if it is not beside the images."),
     "odometry_topic": ("", "Another system's Odometry of the IMU, to use as the front end."),
+    "mask": ("", "A PNG that is black where the vehicle is in view."),
 }
 ARGUMENTS = {
     "namespace": (DEFAULT_AGENT, "The agent's namespace and name."),

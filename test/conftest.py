@@ -21,6 +21,8 @@ def unavailable():
 @pytest.fixture(scope="session")
 def data(unavailable):
     """The folder of real recordings."""
+    if os.environ.get("FLOCK_SLAM_DATA") == "none":
+        pytest.skip("FLOCK_SLAM_DATA is none")
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("FLOCK_SLAM_DATA") or default).resolve()
     if not (folder / "euroc").is_dir():

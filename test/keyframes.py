@@ -9,7 +9,7 @@ from flock_slam.model.messages import Feedback, Keyframe, Status
 from flock_slam.model.settings import AgentSettings
 from flock_slam.model.wire import decode, layouts
 from flock_slam.recordings.opening import open_recording
-from flock_slam.replay.flyer import Flight, Flyer
+from flock_slam.replay.agent_driver import AgentDriver, Flight
 
 
 def acknowledgement(agent, run_id, count, **changes):
@@ -29,13 +29,13 @@ def acknowledgement(agent, run_id, count, **changes):
 def recorded(data, flight="MH_01_flight", name="red", seconds=8):
     """The keyframes that an agent makes of the start of a real flight."""
     recording = open_recording(data / "euroc" / flight, duration_s=seconds)
-    flyer, made = Flyer(Flight(name, recording), AgentSettings()), []
-    while flyer.next_ns is not None:
-        flyer.step()
-        sent = (decode(packet, Keyframe, Status) for packet in flyer.send(0))
+    driver, made = AgentDriver(Flight(name, recording), AgentSettings()), []
+    while driver.next_ns is not None:
+        driver.step()
+        sent = (decode(packet, Keyframe, Status) for packet in driver.send(0))
         made += [each for each in sent if isinstance(each, Keyframe)]
-        flyer.agent.receive(acknowledgement(name, 0, len(made)))
-    flyer.close()
+        driver.agent.receive(acknowledgement(name, 0, len(made)))
+    driver.close()
     return tuple(made)
 
 

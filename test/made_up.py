@@ -8,7 +8,7 @@ from flock_slam.model.results import MappedTrajectory, MapResult
 from flock_slam.model.rig import ImuNoise, MountedCamera, Rig
 from flock_slam.model.samples import Frame, ImuSamples, Trajectory
 from flock_slam.model.settings import Settings
-from flock_slam.replay.outputs import write_map, write_trajectory
+from flock_slam.runtime.outputs import write_map, write_trajectory
 
 FIRST_NS = 1_403_636_623_863_555_583  # odd, and past 2**53: a float cannot hold it
 FRAME_NS = 50_000_001

@@ -16,7 +16,7 @@ from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.tum import read_tum
 from flock_slam.replay.run import Flight, Radio, run_team
 from flock_slam.report.scores import ate
-from flock_slam.store.keeper import Keeper
+from flock_slam.store.map_store import MapStore
 
 FLIGHTS = {"red": "MH_01_flight", "blue": "MH_03_flight"}
 
@@ -91,7 +91,7 @@ def optimisers_of(parent):
     lists = Path(f"/proc/{parent}/task").glob("*/children")
     children = [int(pid) for each in lists for pid in each.read_text().split()]
     return [
-        pid for pid in children if b"replay.worker" in Path(f"/proc/{pid}/cmdline").read_bytes()
+        pid for pid in children if b"runtime.worker" in Path(f"/proc/{pid}/cmdline").read_bytes()
     ]
 
 
@@ -127,7 +127,7 @@ def replayed(data, out, team, **options):
 
 def verdict(data, out, keyframes_made, *agent_folders):
     """From `out/map.flock` and the agents' own odometry, for the two real flights."""
-    result = Keeper(ServerSettings(), start=out / "map.flock").result()
+    result = MapStore(ServerSettings(), start=out / "map.flock").result()
     truths = [each.recording.truth for each in flights(data)]
     runs = result.trajectories
 

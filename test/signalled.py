@@ -37,7 +37,7 @@ def work():
 
 signal.signal(signal.SIGINT, signal.SIG_IGN if where == "background" else signal.SIG_DFL)
 if where == "node":
-    from flock_slam.ros.loop import running
+    from flock_slam.ros.common.loop import running
 
     with running("stopped", "", []) as loop:
         loop.prepare(work, lambda: None)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from flock_slam.agent.tracker import Tracks
-from flock_slam.geometry.resection import image_of
+from flock_slam.frontend.tracker import Tracks
+from flock_slam.geometry.pnp import image_of
 from flock_slam.pair.stereo.settings import StereoSettings
 from flock_slam.replay.stereo import PairRun
 from flock_slam.sim.missions import plan_mission

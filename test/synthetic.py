@@ -5,7 +5,7 @@ from dataclasses import astuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from flock_slam.agent.tracker import Tracks
+from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.alignment import align_points
 from flock_slam.geometry.lie import apply, inverse, transform
 from flock_slam.geometry.radtan import RadTanCamera

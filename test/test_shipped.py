@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 import sys
@@ -33,3 +34,14 @@ def test_an_installed_wheel_has_every_shipped_file_and_finds_it(tmp_path):
     for name in ("config", "launch"):
         assert files_in(share / name) == files_in(source / name) != set()
     assert files_in(target / "flock_slam") == files_in(source / "src/flock_slam")
+
+
+def test_every_dependency_has_a_pinned_version():
+    lists = re.findall(
+        r"^(?:dependencies|ros|view|video|test|dev) = \[(.*?)\]$",
+        (CHECKOUT / "pyproject.toml").read_text(),
+        re.MULTILINE | re.DOTALL,
+    )
+    needed = {name.lower() for name in re.findall(r'"([A-Za-z][\w-]*)', " ".join(lists))}
+    pinned = set(re.findall(r"^([\w-]+)==", (CHECKOUT / "constraints.txt").read_text(), re.M))
+    assert {"numpy", "pytest"} <= needed and not needed - pinned, "run `make constraints`"

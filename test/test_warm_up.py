@@ -14,7 +14,7 @@ def loaded():
     kernels = [k for m in modules for k in vars(m).values() if isinstance(k, Dispatcher)]
     return {f"{k.__name__}{signature}" for k in kernels for signature in k.signatures}
 
-PARTS = ("flock_slam.agent", "flock_slam.server", "flock_slam.geometry")
+PARTS = tuple(f"flock_slam.{x}" for x in ("agent", "frontend", "server", "optim", "geometry"))
 agent()
 server()
 before = loaded()

@@ -27,6 +27,7 @@
           </topics>
           <topics publish="ALLOW">
             <topic>/flock/keyframes</topic>
+            <topic>/flock/images</topic>
             <topic>/flock/status</topic>
             <topic>/flock/ranges</topic>
             <topic>/diagnostics</topic>

@@ -21,7 +21,7 @@ float32[] quaternions  # x, y, z, w
 float32[] duals        # six: the gradient of the sender's cost by rotation, then position
 
 # An outline of the sender's cost, from which the receiver shapes its penalty.
-float32[] weights      # of a sighting, for each keyframe
+float32[] weights      # of an observation, for each keyframe
 float32[] points       # x, y, z of a sample, relative to the first position
 uint8[] seen_from      # eight bytes for each point: a bit for each keyframe
 float32 range_weight

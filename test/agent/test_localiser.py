@@ -15,7 +15,7 @@ from flock_slam.model.settings import ServerSettings
 from flock_slam.server.server import Server
 
 ROOM, TIMES = Room(), np.arange(0.0, 4.0, 0.3)
-NO_WORDS = np.empty((0, 4), np.uint64)
+NO_DESCRIPTORS = np.empty((0, 4), np.uint64)
 
 
 @pytest.fixture
@@ -38,7 +38,9 @@ def test_a_slip_of_the_odometry_is_taken_up_by_map_from_odom(flying):
     localiser.receive(feedback_at(server, 0))
     true = localiser.T_map_odom @ keyframe.odom_from_imu
     slipped = keyframe.odom_from_imu @ transform(yaw_rotation(0.005), np.array([0.04, -0.04, 0.02]))
-    foreign = localiser.refine(keyframe.stamp_ns, Features.of(keyframe, NO_WORDS), slipped, {})
+    foreign = localiser.refine(
+        keyframe.stamp_ns, Features.of(keyframe, NO_DESCRIPTORS), slipped, {}
+    )
     assert foreign > 40
     assert np.linalg.norm((inverse(true) @ localiser.T_map_odom @ slipped)[:3, 3]) < 0.01
 
@@ -66,7 +68,10 @@ def test_a_view_of_somewhere_else_moves_nothing(flying):
     localiser = Localiser(T_IMU_CAM)
     localiser.receive(feedback := feedback_at(server, 0))
     elsewhere = replace(keyframes[9], descriptors=~keyframes[9].descriptors)
-    assert localiser.refine(0, Features.of(elsewhere, NO_WORDS), elsewhere.odom_from_imu, {}) == 0
+    assert (
+        localiser.refine(0, Features.of(elsewhere, NO_DESCRIPTORS), elsewhere.odom_from_imu, {})
+        == 0
+    )
     assert np.array_equal(localiser.T_map_odom, feedback.map_from_odom)
 
 

@@ -6,8 +6,10 @@ import pytest
 
 from flock_slam.cli.check import check
 from flock_slam.model.errors import CalibrationError, RecordingError
-from flock_slam.recordings.bag_writer import write_bag
+from flock_slam.model.samples import Frame
 from flock_slam.recordings.calibration import write_kalibr
+from flock_slam.recordings.formats.bag_writer import write_bag
+from flock_slam.recordings.formats.euroc import write_euroc
 from flock_slam.recordings.opening import read_recording
 
 BAGS = {
@@ -34,7 +36,9 @@ def test_a_sound_flight_is_ready_to_run(data, flock_slam):
     done = flock_slam("check", data / "euroc/V1_01_short")
     assert re.search(r"cam0 +images +90 +4.[45] +20.0 +0.050 s +752x480", done.stdout)
     assert re.search(r"Time offset +\+0.0 ms +[-+][01].0 ms", done.stdout)
-    assert done.stdout.endswith("Ready to run: 90 images, no warnings.\n") and not done.stderr
+    assert done.stdout.endswith("Ready to run: 90 images, no warnings.\n")
+    assert re.search(r"a pose for \d\d of 90 images, in 1 run", done.stdout)
+    assert "warning" not in done.stderr
 
 
 def test_a_robot_at_rest_implies_nothing(data, capsys):
@@ -56,3 +60,22 @@ def test_what_the_data_imply_is_shown_beside_a_calibration_that_is_refused(data,
     rows = re.findall(r"(?m)(?: [-+]\d\.\d{3}){3}$", shown)
     implied = np.array([row.split() for row in rows], float)
     np.testing.assert_allclose(implied, flight.rig.cameras[0].T_imu_cam[:3, :3], atol=0.03)
+
+
+def test_what_only_a_flight_shows_is_said_too(data, tmp_path, capsys):
+    flight = read_recording(data / "euroc/V1_01_still")
+    dark = [Frame(each.stamp_ns, 0 * each.image) for each in flight.frames()]
+    write_euroc(tmp_path, flight.rig, flight.imu, dark[:40], image_format="jpg")
+    check(tmp_path, quick=True)
+    assert not capsys.readouterr().err
+    check(tmp_path)
+    assert "odometry never starts in 40 images" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("name", "kind"), [("V1_01_still", "note"), ("V1_01_short", "warning")])
+def test_a_pause_in_the_images_is_a_fault_only_in_motion(data, tmp_path, capsys, name, kind):
+    flight = read_recording(data / "euroc" / name)
+    frames = list(flight.frames())
+    write_euroc(tmp_path, flight.rig, flight.imu, frames[:10] + frames[30:40], image_format="jpg")
+    check(tmp_path, quick=True)
+    assert re.fullmatch(f"{kind}: .* 1 gap in the images.*\n", capsys.readouterr().err)

@@ -19,7 +19,7 @@ def test_three_uavs_start_apart_merge_and_close_a_loop(flock_slam, tmp_path):
     assert team.estimates["final"].ate_m <= 0.03
     assert f"{team.estimates['final'].ate_m:.3f}" in printed
     assert printed.splitlines()[-1].endswith(str(tmp_path / "report.html"))
-    assert (tmp_path / "report.html").is_file()
+    assert "The images are rendered" in (tmp_path / "report.html").read_text()
 
 
 def test_a_folder_that_cannot_take_the_result_is_refused_before_rendering(flock_slam, tmp_path):

@@ -17,7 +17,7 @@ from flock_slam.cli.dense import dense
 from flock_slam.geometry.lie import apply
 from flock_slam.model.errors import FlockError
 from flock_slam.recordings.depth.opening import open_depth
-from flock_slam.replay.destination import check_destination, replacing
+from flock_slam.runtime.destination import check_destination, replacing
 
 
 @pytest.mark.parametrize("write", [write_tum_rgbd, write_seven_scenes])

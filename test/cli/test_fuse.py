@@ -8,8 +8,8 @@ from ranged import MAST, error_m, flight, measured, odometry
 from flock_slam.cli.fuse import fuse
 from flock_slam.model.errors import SettingsError
 from flock_slam.model.samples import Trajectory
-from flock_slam.recordings.pyfg import read_pyfg
-from flock_slam.recordings.ranges import write_ranges
+from flock_slam.recordings.formats.pyfg import read_pyfg
+from flock_slam.recordings.formats.ranges import write_ranges
 from flock_slam.recordings.tum import read_tum, write_tum
 from flock_slam.report.scores import score_folder
 

@@ -118,6 +118,21 @@ def test_colmaps_points_project_onto_its_observations_by_opencv(first, exported)
     assert np.linalg.norm(errors, axis=1).mean() < 1.0 and np.abs(errors.mean(axis=0)).max() < 0.1
 
 
+def test_colmap_gets_a_workspace_whose_points_have_the_shade_of_its_images(exported):
+    model = exported / "colmap" / "sparse" / "0"
+    points, images = (
+        [line.split() for line in (model / name).read_text().splitlines()]
+        for name in ("points3D.txt", "images.txt")
+    )
+    shades, pairs = {row[0]: int(row[4]) for row in points}, []
+    for image, seen in zip(images[::2], images[1::2], strict=True):
+        grey = cv2.imread(str(exported / "colmap" / "images" / image[9]), cv2.IMREAD_GRAYSCALE)
+        x, y = np.array([seen[0::3], seen[1::3]], float).astype(int).clip(0, [[751], [479]])
+        pairs += zip(grey[y, x], map(shades.get, seen[2::3]), strict=True)
+    assert grey.shape == (480, 752) and len(images) > 10 and len(points) > 300
+    assert np.corrcoef(np.transpose(pairs))[0, 1] > 0.9
+
+
 def test_what_cannot_work_gets_one_line_and_no_result(flock_slam, data, first, tmp_path):
     whole, out = first / "map.flock", tmp_path / "out"
     (cut := tmp_path / "cut.flock").write_bytes(whole.read_bytes()[:300_000])

@@ -12,9 +12,9 @@ import made_up
 import numpy as np
 import pytest
 
-from flock_slam.recordings.bag_writer import write_bag
 from flock_slam.recordings.config import read_settings
-from flock_slam.recordings.euroc import write_euroc
+from flock_slam.recordings.formats.bag_writer import write_bag
+from flock_slam.recordings.formats.euroc import write_euroc
 from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.tum import read_tum
 
@@ -72,11 +72,12 @@ def test_odometry_is_as_accurate_as_openvins(together, name, openvins_m):
 def test_every_frame_has_a_pose_from_the_first_seconds_on(together, flights, name):
     frames_ns = open_recording(flights[name]).frame_stamps_ns
     first_ns = together.poses(name, "odometry").stamps_ns[0]
-    assert first_ns - frames_ns[0] <= 2_500_000_000
-    for kind in KINDS:
+    assert first_ns - frames_ns[0] <= 1_500_000_000
+    for kind in ("odometry", "live"):
         assert np.array_equal(
             together.poses(name, kind).stamps_ns, frames_ns[frames_ns >= first_ns]
         )
+    assert np.array_equal(together.poses(name, "final").stamps_ns, frames_ns)
     assert together.summary["agents"][name]["frames"] == len(frames_ns)
 
 

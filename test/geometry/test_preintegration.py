@@ -5,8 +5,8 @@ from synthetic import NOISE, Circling, ns, numeric_jacobian
 from flock_slam.geometry.lie import exp_so3, log_so3
 from flock_slam.geometry.preintegration import integrate, preintegrate, propagate
 from flock_slam.model.samples import GRAVITY_M_S2
-from flock_slam.server.global_ba import preintegrated
-from flock_slam.server.problem import Link
+from flock_slam.server.backend.global_ba import preintegrated
+from flock_slam.server.backend.problem import Link
 
 FLIGHT = Circling(2.0)
 BIAS = np.array([0.01, -0.02, 0.03, 0.1, -0.05, 0.08])

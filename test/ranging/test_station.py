@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from ranged import CORNERS, STAMPS_NS, error_m, flight, measured, odometry
 
-from flock_slam.agent.range_link import RangeLink
+from flock_slam.agent.link.ranges import RangeLink
 from flock_slam.geometry.lie import apply
 from flock_slam.model.errors import MessageError
 from flock_slam.model.range_messages import Correction, RangeReport, check_report

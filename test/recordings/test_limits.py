@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from flock_slam.model.errors import FlockError
-from flock_slam.recordings.bag_writer import write_bag
 from flock_slam.recordings.calibration import read_rig
 from flock_slam.recordings.config import read_settings
-from flock_slam.recordings.images import decode_compressed, decode_raw
+from flock_slam.recordings.formats.bag_writer import write_bag
+from flock_slam.recordings.formats.images import decode_compressed, decode_raw
 from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.text import read_yaml
 from flock_slam.sim.scenario import read_scenario

@@ -8,9 +8,9 @@ import yaml
 
 from flock_slam.model.errors import CalibrationError, FlockError, RecordingError
 from flock_slam.model.samples import Frame
-from flock_slam.recordings.bag_writer import write_bag
 from flock_slam.recordings.calibration import write_kalibr
-from flock_slam.recordings.euroc import write_euroc
+from flock_slam.recordings.formats.bag_writer import write_bag
+from flock_slam.recordings.formats.euroc import write_euroc
 from flock_slam.recordings.opening import open_recording, read_truth
 
 RIG, IMU, FRAMES, TRUTH = made_up.rig(), made_up.imu(), made_up.frames(), made_up.spiral()

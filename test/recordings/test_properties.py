@@ -9,16 +9,16 @@ from hypothesis import strategies as st
 
 from flock_slam.model.errors import FlockError
 from flock_slam.model.samples import Trajectory
-from flock_slam.recordings.bag_writer import write_bag
 from flock_slam.recordings.calibration import read_rig, write_kalibr
 from flock_slam.recordings.config import read_settings
-from flock_slam.recordings.euroc import read_image_list, read_imu, write_euroc
-from flock_slam.recordings.images import decode_compressed, decode_raw, encode
+from flock_slam.recordings.formats.bag_writer import write_bag
+from flock_slam.recordings.formats.euroc import read_image_list, read_imu, write_euroc
+from flock_slam.recordings.formats.images import decode_compressed, decode_raw, encode
 from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.stamps import increasing, seconds_text
-from flock_slam.recordings.survey import survey
 from flock_slam.recordings.text import read_yaml
 from flock_slam.recordings.tum import read_tum, write_tum
+from flock_slam.recordings.validation.survey import survey
 from flock_slam.sim.scenario import read_scenario
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)

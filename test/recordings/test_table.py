@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flock_slam.model.errors import RecordingError
-from flock_slam.recordings.euroc import read_imu
+from flock_slam.recordings.formats.euroc import read_imu
 
 STAMPS = [1403636622863555583 + 5000001 * row for row in range(12)]
 VALUES = [[0.5 + row, -0.25, 0.125, 9.75, -1.5, 2.0625] for row in range(12)]

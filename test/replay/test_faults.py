@@ -4,6 +4,7 @@ import mishaps
 import numpy as np
 import pytest
 
+from flock_slam.agent.msckf import coasting
 from flock_slam.model.errors import SettingsError
 from flock_slam.recordings.tum import read_tum
 from flock_slam.replay.run import LinkFaults, Radio, run_team
@@ -44,16 +45,24 @@ def test_bad_messages_and_a_killed_optimiser_are_reported_and_change_nothing(fly
         assert (out / file).read_bytes() == (clean[0] / file).read_bytes()
 
 
-def test_after_two_seconds_of_black_frames_a_new_run_merges_back(data, tmp_path):
+def test_two_seconds_of_black_frames_are_flown_through(data, tmp_path):
+    red = mishaps.blacked_out(mishaps.flights(data, 10)[0], 5.0, 2.0)
+    outcome, verdict = mishaps.replayed(data, tmp_path, [red])
+    assert (verdict.maps, verdict.runs, verdict.keyframes_lost) == (1, 1, 0)
+    assert verdict.ate_m < 0.1 and outcome.summary["agents"]["red"]["poses"] > 170
+
+
+def test_after_a_restart_the_new_run_merges_back(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(coasting, "_MAX_POSITION_SIGMA", 0.1)  # or it would coast through
     red, blue = mishaps.flights(data, 12)
     outcome, verdict = mishaps.replayed(data, tmp_path, [mishaps.blacked_out(red, 5.0, 2.0), blue])
     assert (verdict.maps, verdict.keyframes_lost) == (1, 0) and verdict.ate_m < 0.1
     runs = outcome.summary["agents"]["red"]["runs"]
     assert [(run["map"], run["in_final"]) for run in runs] == [(0, True), (0, True)]
-    assert "new trajectory" in outcome.summary["warnings"][0]
+    assert "new trajectory" in "".join(outcome.summary["warnings"])
     final, live = (read_tum(tmp_path / "red" / f"{kind}.tum") for kind in ("final", "live"))
     assert len(final) == sum(run["poses"] for run in runs)
-    assert set(final.stamps_ns) <= set(live.stamps_ns)
+    assert set(final.stamps_ns) > set(live.stamps_ns[:60])  # it also has the frames before a start
     assert len(list((tmp_path / "red").glob("odometry*.tum"))) == 2
     assert "longest run's alone" in outcome.scores.notes[0]
 

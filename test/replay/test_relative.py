@@ -15,8 +15,8 @@ from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import AgentSettings
 from flock_slam.recordings.recording import Recording
 from flock_slam.replay.relative import fly_pair, side_by_side
-from flock_slam.replay.relative_outputs import check_folder, write_result
 from flock_slam.report.relative_log import RelativeLog, trajectory_of
+from flock_slam.runtime.relative_outputs import check_folder, write_result
 
 
 def recording(first_s, seconds):

@@ -81,7 +81,7 @@ class Bench:
     def __init__(self, folder):
         import rclpy
 
-        from flock_slam.ros.loop import Loop
+        from flock_slam.ros.common.loop import Loop
 
         rclpy.init(args=[], signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
         self.folder, self.node = folder, rclpy.create_node("bench")

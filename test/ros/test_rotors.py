@@ -13,7 +13,7 @@ from nav_msgs.msg import Odometry
 
 from flock_slam.recordings.tum import read_tum
 from flock_slam.report.scores import true_positions
-from flock_slam.ros.conversions import stamp_of
+from flock_slam.ros.common.conversions import stamp_of
 
 SENSOR = Path(__file__).parents[2] / "config" / "ros" / "rotors_vi_sensor.yaml"
 NAMES = ("firefly1", "firefly2")

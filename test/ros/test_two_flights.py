@@ -23,7 +23,7 @@ from flock_slam.geometry.lie import transform
 from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.tum import read_tum
 from flock_slam.report.scores import true_positions
-from flock_slam.ros.conversions import stamp_of
+from flock_slam.ros.common.conversions import stamp_of
 
 NAMES = ("red", "blue")
 

@@ -12,7 +12,7 @@ from flock_slam.model.errors import MessageError
 from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import ServerSettings
 from flock_slam.report.scores import ate
-from flock_slam.server.pose_graph import Edge, solve_similarity_graph
+from flock_slam.server.backend.pose_graph import Edge, solve_similarity_graph
 from flock_slam.server.server import Server
 
 ROOM = Room()
@@ -93,7 +93,7 @@ def test_distortion_that_the_calibration_left_out_is_learnt(monkeypatch):
     flight, server = Circling(6), Server(ServerSettings())
     result = serve(server, without_imu(flight, "a", 6, 1.0, radial=-0.012))
     assert server.save()["runs.lens"][0, 1] == pytest.approx(-0.012, abs=0.002)
-    monkeypatch.setattr("flock_slam.server.lens._RADIAL_SIGMA", 1e-6)
+    monkeypatch.setattr("flock_slam.server.map.intrinsics._RADIAL_SIGMA", 1e-6)
     trusting = serve(Server(ServerSettings()), without_imu(Circling(6), "a", 6, 1.0, radial=-0.012))
     assert score(result, a=flight).ate_scaled_m < 0.5 * score(trusting, a=flight).ate_scaled_m
 

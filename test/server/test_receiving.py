@@ -52,11 +52,11 @@ def moved(keyframe, x_m):
 FLAWS = {
     "no rotation": (lambda k: {"odom_from_imu": np.diag([2.0, 1, 1, 1])}, "pose"),
     "a mirror": (lambda k: {"odom_from_imu": np.diag([-1.0, 1, 1, 1])}, "pose"),
-    "no mount": (lambda k: {"imu_from_camera": np.zeros((4, 4))}, "mount"),
+    "no extrinsics": (lambda k: {"imu_from_camera": np.zeros((4, 4))}, "extrinsics"),
     "beyond the moon": (lambda k: {"odom_from_imu": moved(k, 1e300)}, "pose"),
     "a jump": (lambda k: {"odom_from_imu": moved(k, 5000)}, "too far"),
     "too fast": (lambda k: {"velocity": [1e6, 0, 0]}, "velocity"),
-    "no focal length": (lambda k: {"intrinsics": np.zeros(8)}, "lens"),
+    "no focal length": (lambda k: {"intrinsics": np.zeros(8)}, "intrinsics"),
     "another camera": (lambda k: {"intrinsics": 1.5 * k.intrinsics}, "another camera"),
     "no image": (lambda k: {"image_size": [0, 0]}, "image size"),
     "negative noise": (lambda k: {"imu_noise": [-1, 0, 0, 0]}, "noise"),

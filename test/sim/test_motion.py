@@ -99,7 +99,7 @@ def test_truth_and_imu_that_do_not_belong_together_are_refused():
             reconciled(truth, wrong, ImuNoise(), "a")
 
 
-def misfits_m(trajectory, imu):
+def residuals_m(trajectory, imu):
     """For each second, how far the accelerometer's path is from the poses at worst, with a
     velocity and a constant bias fitted."""
     t, worst = np.arange(200) * 0.005, []
@@ -121,9 +121,9 @@ def test_real_motion_stays_on_its_truth_and_agrees_with_its_real_imu(data, name)
     off_m = np.linalg.norm(ours.positions - truth.positions[1:-1], axis=1)
     turns = ours.poses[:, :3, :3].swapaxes(1, 2) @ truth.poses[1:-1, :3, :3]
     off_deg = np.degrees(Rotation.from_matrix(turns).magnitude())
-    misfit_m = misfits_m(motion.trajectory(imu.stamps_ns), imu)
+    residual_m = residuals_m(motion.trajectory(imu.stamps_ns), imu)
     assert np.median(off_m) < 0.005 and off_m.max() < 0.15 and off_deg.max() < 0.5
-    assert misfit_m.max() < 0.003
+    assert residual_m.max() < 0.003
     gyro_bias = imu.gyro - motion.angular_velocity_imu(imu.stamps_ns)
     assert gyro_bias[: len(imu) // 20 * 20].reshape(-1, 20, 3).mean(axis=1).std(axis=0).max() < 5e-3
 

@@ -1,31 +1,42 @@
 """One robot's share of the work: images and IMU in, poses and link messages out."""
 
-import numpy as np
+from dataclasses import replace
 
+from flock_slam.agent.catch_up import earlier_keyframes
 from flock_slam.agent.external import ExternalOdometry
-from flock_slam.agent.filter_state import Motion
 from flock_slam.agent.keyframes import KeyframeMaker
+from flock_slam.agent.link.images import ImageQueue
+from flock_slam.agent.link.outbox import Outbox, Shelf, Spill
+from flock_slam.agent.link.ranges import RangeLink
 from flock_slam.agent.localiser import Localiser
-from flock_slam.agent.monocular.odometry import MonocularOdometry
-from flock_slam.agent.odometry import OdometrySource, odometry_at
-from flock_slam.agent.outbox import Outbox, Shelf, Spill
-from flock_slam.agent.range_link import RangeLink
+from flock_slam.agent.msckf.odometry import VisualInertialOdometry
+from flock_slam.agent.msckf.starter import LONGEST_WAIT_NS
+from flock_slam.agent.odometry import OdometrySource
+from flock_slam.agent.sensors.streams import Streams
 from flock_slam.agent.stillness import Stillness
-from flock_slam.agent.tracker import Tracker, Tracks
-from flock_slam.agent.vio import VisualInertialOdometry
+from flock_slam.agent.supervisor import Supervisor
+from flock_slam.agent.visual.odometry import MonocularOdometry
+from flock_slam.frontend.keyframe_size import resized_keyframe
+from flock_slam.frontend.projector import DotRemover
+from flock_slam.frontend.tracker import Tracker, Tracks
+from flock_slam.frontend.working_size import WorkingSize
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.matching import words_of
-from flock_slam.geometry.preintegration import integrate
+from flock_slam.geometry.matching import packed
+from flock_slam.model.calibration import CalibrationEstimate
 from flock_slam.model.errors import CalibrationError, SettingsError
 from flock_slam.model.features import Features
-from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Status, Uplink
+from flock_slam.model.images import as_grey
+from flock_slam.model.log import LoggedWarnings
+from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Keyframe, Status, Uplink
 from flock_slam.model.plausibility import check_feedback
 from flock_slam.model.range_messages import Correction
 from flock_slam.model.results import AgentOutput, StageTimer, untimed
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry, Trajectory
-from flock_slam.model.settings import AgentSettings
+from flock_slam.model.settings import AgentSettings, Settings
+from flock_slam.model.status import OdometryStatus
 
+_DEFAULTS = AgentSettings()
 _IMU_HISTORY_NS = 3 * NS_PER_S  # behind the newest frame; a start in motion needs two seconds
 _IMU_LEAD_NS = 5_000_000  # a frame may come this much before the first IMU sample
 _MAX_IMU_LAG_NS = NS_PER_S // 2  # a frame farther than this from the IMU's samples is skipped
@@ -41,77 +52,116 @@ class Agent:
     A rig with no IMU gets monocular odometry.
     With a `spill`, a backlog of keyframes waits there and not in memory. Without `mapping` it
     makes none, and is an odometry alone. On a `thin` link it sends only their poses.
+    A `mask` (height, width) is zero where the camera shows the vehicle.
     """
 
     def __init__(
         self,
         name: str,
         rig: Rig,
-        settings: AgentSettings,
+        settings: AgentSettings | Settings = _DEFAULTS,
         run_id: int = 0,
         timer: StageTimer = untimed,
         external_odometry: bool = False,
         spill: Spill | None = None,
         mapping: bool = True,
         thin: bool = False,
+        mask: Array | None = None,
     ) -> None:
-        self.name, self._rig, self._settings = name, rig, settings
-        self._mount, self._noise, self._timer = rig.cameras[0], rig.imu_noise.in_flight(), timer
-        self._imu = ImuSamples.join([])
+        settings = settings.agent if isinstance(settings, Settings) else settings
+        self._size = WorkingSize(rig)  # from the tracker on, all is at this size
+        self.name, self._rig, self._settings = name, self._size.rig, settings
+        self._mounted, self._timer = self._rig.cameras[0], timer
+        self._streams = Streams(rig)
+        self._supervisor = Supervisor(self._streams.notices)
         if external_odometry and not rig.has_imu:
             raise SettingsError(f"agent {name} has no IMU, and another system's odometry needs one")
         corners = settings.corners * (1 if rig.has_imu else _CAMERA_ONLY_CORNERS)
-        self._tracker = Tracker(self._mount.camera, corners)
-        self._stillness = Stillness()
+        mask = None if mask is None else self._size.mask_of(mask, f"agent {name}")
+        self._tracker = Tracker(self._mounted.camera, corners, mask)
+        self._dots, self._stillness = DotRemover(), Stillness()
         self._outboxes: dict[int, Outbox] = {}  # by run; an earlier run's stays until it is empty
+        self._given: Frame | None = None  # the newest, at its own size
         self._frame: Frame | None = None
-        self._prediction: Motion | None = None
         self._heartbeat_ns: int | None = None
-        self._warnings: list[str] = []
+        self._warnings = LoggedWarnings()
         self._offset_noted = False
         self._shelf, self._mapping = Shelf(spill), mapping
         self.ranging = RangeLink(name, thin)
+        self.images = ImageQueue(settings.send_images)
         self.keyframes = 0
         # How often a point that another agent has seen was matched, and used for `map <- odom`.
         self.matches_to_other_agents = 0
-        self._begin(run_id, ExternalOdometry(rig) if external_odometry else self._own_odometry())
+        self._external = ExternalOdometry(rig) if external_odometry else None
+        self._begin(run_id, self._external or self._own_odometry())
 
     def _own_odometry(self) -> OdometrySource:
         if self._rig.has_imu:
             return VisualInertialOdometry(self._rig, self._settings)
-        return MonocularOdometry(self._mount.camera)
+        return MonocularOdometry(self._mounted.camera)
 
     def _begin(self, run_id: int, source: OdometrySource) -> None:
         self.run_id, self._source = run_id, source
         self._keyframes = KeyframeMaker(self.name, run_id, self._rig, self._settings)
-        self._localiser = Localiser(self._mount.T_imu_cam, self._rig.has_imu)
+        self._localiser = Localiser(self._mounted.T_imu_cam, self._rig.has_imu)
         self._outboxes[run_id] = Outbox(self._shelf)
 
     def process(self, frame: Frame) -> AgentOutput | None:
         """Advance to `frame` and report the pose, or None if there is none yet.
 
+        A colour (BGR), 16-bit or float image is converted.
         A frame that is not later than the last, or that the IMU does not cover, is skipped.
         """
-        if not self._can_take(frame):
+        self._gather_warnings()
+        given = Frame(frame.stamp_ns, as_grey(frame.image))
+        if not self._can_take(given):
+            if self._given is None:
+                self._supervisor.note_frame(given.stamp_ns, self._source, skipped=True)
             return None
+        self._given = given
         with self._timer("tracking"):
-            tracks = self._tracker.track(frame.image, self._turn_until(frame))
+            if (tracked := self._track(given)) is None:
+                return self._carried_to(given.stamp_ns)
+            frame, tracks = tracked
             looks_still = self._stillness.looks_still(frame.stamp_ns, tracks)
-        self._frame, self._prediction = frame, None
+        self._frame = frame
         with self._timer("filter"):
             self._tracker.drop(self._source.update(self._imu, frame.stamp_ns, tracks, looks_still))
+            for kind, text in self._source.faults.items():
+                self._streams.notices.once(kind, text)
             if self._source.failure:
                 self._restart(frame.stamp_ns, self._source.failure)
-            odometry = self._odometry_at(frame.stamp_ns)
-        self._forget_imu(frame.stamp_ns)
+            odometry = self._source.odometry_at(self._imu, given.stamp_ns)
+        self._supervisor.note_frame(given.stamp_ns, self._source)
         if odometry is None:
+            self._forget_imu(frame.stamp_ns - LONGEST_WAIT_NS)
             return None
         wanted = self._mapping and self._has_room()
-        if is_keyframe := wanted and self._keyframes.offer(
-            frame.stamp_ns, self.tracks, self._source
-        ):
+        caught_up = wanted and self._catch_up()
+        self._forget_imu(frame.stamp_ns)
+        offered = frame.stamp_ns, self._tracker.tracks, self._source
+        if is_keyframe := wanted and (self._keyframes.offer(*offered) or caught_up):
             self._make_keyframe(frame, odometry)
             self._note_offset()
+        return self._output(odometry, is_keyframe)
+
+    def _track(self, given: Frame) -> tuple[Frame, Tracks] | None:
+        """The frame at the working size and on the camera's regular clock; None for a repeat."""
+        frame = Frame(given.stamp_ns, self._size.image_of(given.image))
+        if (fresh := self._streams.admit(frame, self._source)) is None:
+            return None
+        before_ns = self._frame.stamp_ns if self._frame else None
+        R_now_before = self._source.expected_turn(self._imu, before_ns, fresh)
+        fresh = Frame(fresh.stamp_ns, self._dots.cleaned(fresh.image))
+        tracks = self._tracker.track(fresh.image, R_now_before, self._source.motion is not None)
+        return self._streams.timed(fresh, tracks), tracks
+
+    def _carried_to(self, stamp_ns: int) -> AgentOutput | None:
+        """The pose for a repeated picture, by the IMU."""
+        odometry = self._source.odometry_at(self._imu, stamp_ns) if self._rig.has_imu else None
+        return None if odometry is None else self._output(odometry, False)
+
+    def _output(self, odometry: Odometry, is_keyframe: bool) -> AgentOutput:
         place, at_rest = self._localiser, self._source.at_rest
         output = AgentOutput(
             odometry,
@@ -122,35 +172,31 @@ class Agent:
             at_rest,
             self.run_id,
             place.metric,
+            self.status,
         )
         return self.ranging.placed(output)
 
     def add_imu(self, samples: ImuSamples) -> None:
-        """Take more samples, leaving out any that is not finite or not later than all before."""
+        """Take more samples, leaving out any that is not finite, or is repeated or out of order."""
         if self._rig.has_imu:
-            self._imu = self._imu.extended(samples)
+            self._streams.imu.add(samples)
 
     def add_odometry(self, poses: Trajectory) -> None:
         """Take another system's `T_odom_imu`, up to the first at or past the next frame."""
-        if not isinstance(self._source, ExternalOdometry):
+        if self._external is None:
             raise SettingsError(f"agent {self.name} runs its own filter; set external_odometry")
-        self._source.add(poses)
+        self._external.add(poses)
 
     def imu_wanted_ns(self, frame_stamp_ns: int) -> int:
-        """How far the IMU should reach before the frame of that stamp is processed."""
-        return frame_stamp_ns + max(self._offset_ns, 0)
+        """How far the IMU should reach before the frame of that stamp is processed.
+
+        It may ask for a few samples more once it has those, if a gap lies among them.
+        """
+        return self._streams.imu_wanted_ns(frame_stamp_ns, self._offset_ns)
 
     def predict(self) -> Odometry | None:
         """The odometry at the newest IMU sample; with no IMU, at the newest frame."""
-        if isinstance(self._source, MonocularOdometry):
-            return self._source.odometry()
-        if (motion := self._prediction or self._source.motion) is None:
-            return None
-        newest_ns = int(self._imu.stamps_ns[-1])
-        if newest_ns > motion.stamp_ns:
-            steps = self._imu.steps(motion.stamp_ns, newest_ns)
-            motion = self._prediction = motion.carried(steps, newest_ns, self._noise.spectra)[0]
-        return odometry_at(motion, self._imu, newest_ns, self._noise)
+        return self._source.predict(self._imu)
 
     def receive(self, feedback: Feedback | Correction) -> None:
         """Take the server's answer. One for another agent is ignored."""
@@ -166,9 +212,11 @@ class Agent:
         elif len(self._outboxes[feedback.run_id]) == 0:
             del self._outboxes[feedback.run_id]
 
-    def outgoing(self, now_ns: int) -> list[Uplink]:
-        """What to send now, by any steady clock."""
+    def outgoing(self, now_ns: int, images: bool = False) -> list[Uplink]:
+        """What to send now, by any steady clock. With `images`, `KeyframeImage`s are among it."""
         messages: list[Uplink] = [k for box in self._outboxes.values() for k in box.due(now_ns)]
+        if images:
+            messages += self.images.due(now_ns, sum(map(len, self._outboxes.values())))
         messages += self.ranging.outgoing(now_ns, self.run_id)
         if self.ranging.thin:
             return messages
@@ -180,24 +228,35 @@ class Agent:
     def finish(self) -> None:
         """Make the last frame a keyframe, so that the server learns of every frame."""
         if self._frame is not None and self._keyframes.has_unsent_frames:
-            odometry = self._odometry_at(self._frame.stamp_ns)
+            odometry = self._source.odometry_at(self._imu, self._frame.stamp_ns)
             if odometry is not None:
                 self._make_keyframe(self._frame, odometry)
 
     def take_warnings(self) -> list[str]:
         """What has gone wrong since the last call."""
-        warnings = self._warnings + [f"agent {self.name}: {each}" for each in self._shelf.warnings]
-        self._warnings, self._shelf.warnings = [], []
+        self._gather_warnings()
+        warnings, self._warnings = list(self._warnings), LoggedWarnings()
         return warnings
+
+    def _gather_warnings(self) -> None:
+        for text in self._streams.notices.take() + self._shelf.warnings:
+            self._warnings.append(f"agent {self.name}: {text}")
+        self._shelf.warnings.clear()
+
+    @property
+    def status(self) -> OdometryStatus:
+        """Also while there is no pose."""
+        return self._supervisor.status(self._source)
 
     @property
     def frame(self) -> Frame | None:
         """The newest that it has taken."""
-        return self._frame
+        return self._given
 
     @property
     def tracks(self) -> Tracks:
-        return self._tracker.tracks
+        """The corners of that frame, in its own pixels."""
+        return self._size.as_given(self._tracker.tracks)
 
     @property
     def local_points(self) -> Array:
@@ -211,8 +270,20 @@ class Agent:
         return sum(map(len, self._outboxes.values())) + self.ranging.unacknowledged
 
     @property
+    def calibration(self) -> CalibrationEstimate | None:
+        """What its filter has learnt of the camera, for images of their own size."""
+        estimate = self._source.calibration
+        return estimate and replace(
+            estimate, given=replace(estimate.given, camera=self._size.given)
+        )
+
+    @property
     def time_offset_s(self) -> float:
         return self._source.time_offset_s
+
+    @property
+    def _imu(self) -> ImuSamples:
+        return self._streams.imu.samples
 
     @property
     def _offset_ns(self) -> int:
@@ -221,14 +292,14 @@ class Agent:
     def _restart(self, stamp_ns: int, reason: str) -> None:
         self._warnings.append(
             f"agent {self.name}, at {stamp_ns / NS_PER_S:.2f} s: {reason}; "
-            "it starts a new trajectory, in a new odometry frame"
+            "it starts a new trajectory, and its odometry carries on from the last pose"
         )
         if len(self._outboxes[self.run_id]) == 0:
             del self._outboxes[self.run_id]
-        self._begin((self.run_id + 1) % 2**64, self._own_odometry())
+        self._begin((self.run_id + 1) % 2**64, self._supervisor.restarted(self._source))
 
     def _note_offset(self) -> None:
-        found_s, configured_s = self.time_offset_s, self._mount.time_offset_s
+        found_s, configured_s = self.time_offset_s, self._mounted.time_offset_s
         if abs(found_s - configured_s) > _NOTABLE_OFFSET_S and not self._offset_noted:
             self._offset_noted = True
             self._warnings.append(
@@ -248,54 +319,61 @@ class Agent:
         return not self._shelf.full
 
     def _can_take(self, frame: Frame) -> bool:
-        camera, stamps = self._mount.camera, self._imu.stamps_ns
+        camera, stamps = self._size.given, self._imu.stamps_ns
         if frame.image.shape != (camera.height, camera.width):
             raise CalibrationError(
                 f"agent {self.name}: an image is {frame.image.shape[1]}x{frame.image.shape[0]} but "
                 f"the calibration is for {camera.width}x{camera.height}; calibrate at this size"
             )
-        if self._frame is not None and frame.stamp_ns <= self._frame.stamp_ns:
+        if self._given is not None and frame.stamp_ns <= self._given.stamp_ns:
             return False
         if len(stamps) == 0:
             return not self._rig.has_imu
         taken_ns = frame.stamp_ns + self._offset_ns
         return bool(stamps[0] - _IMU_LEAD_NS <= taken_ns <= stamps[-1] + _MAX_IMU_LAG_NS)
 
-    def _turn_until(self, frame: Frame) -> Array:
-        """The camera's `R_now_before` since the last frame, by the gyro if there is one."""
-        if isinstance(self._source, MonocularOdometry):
-            return self._source.show(frame)
-        if self._frame is None:
-            return np.eye(3)
-        motion, zero, R_imu_cam = self._source.motion, np.zeros(3), self._mount.T_imu_cam[:3, :3]
-        ends_ns = (each.stamp_ns + self._offset_ns for each in (self._frame, frame))
-        bias = motion.bias if motion else np.zeros(6)
-        turn = integrate(np.eye(3), zero, zero, self._imu.steps(*ends_ns), bias, 0.0)[0]
-        return R_imu_cam.T @ turn.T @ R_imu_cam
+    def _catch_up(self) -> bool:
+        """Send keyframes of the frames before the start, if that has just come."""
+        before = self.keyframes
+        if not self.ranging.thin:
+            with self._timer("keyframes"):
+                given = self._source, self._keyframes, self._imu, self._tracker.mask.covered
+                for keyframe, image in earlier_keyframes(*given):
+                    self._queue(self._streams.as_given(keyframe))
+                    self.images.offer(keyframe, image)
+                    self.keyframes += 1
+        return self.keyframes > before
 
-    def _odometry_at(self, stamp_ns: int) -> Odometry | None:
-        if isinstance(self._source, MonocularOdometry):
-            return self._source.odometry()
-        motion = self._source.motion
-        return odometry_at(motion, self._imu, stamp_ns, self._noise) if motion else None
+    def _queue(self, keyframe: Keyframe) -> None:
+        given = self._size.given
+        self._outboxes[self.run_id].put(resized_keyframe(keyframe, given.width, given.height))
 
     def _make_keyframe(self, frame: Frame, odometry: Odometry) -> None:
-        source = self._source
+        source, tracks = self._source, self._tracker.tracks
         with self._timer("keyframes"):
+            frame = Frame(frame.stamp_ns, self._tracker.mask.covered(frame.image))
             keyframe, left_out = self._keyframes.make(
-                frame, self.tracks, source, odometry.pose_covariance, self._imu, self._tracker.peaks
+                frame, tracks, source, odometry.pose_covariance, self._imu, self._tracker.peaks
             )
+        keyframe = self._streams.as_given(keyframe)
         self.keyframes += 1
         if self.ranging.thin:
             return self.ranging.note(keyframe)
-        self._outboxes[self.run_id].put(keyframe)
+        self._queue(keyframe)
+        with self._timer("keyframes"):
+            self.images.offer(keyframe, frame.image)
         if len(self.local_points):
             with self._timer("localiser"):
-                features, past = Features.of(keyframe, words_of(left_out)), source.past_poses()
+                features, past = Features.of(keyframe, packed(left_out)), source.past_poses()
+                # The server builds its points with the given camera, unless that is plainly off.
+                self._localiser.T_imu_cam = self._mounted.T_imu_cam
+                if (estimate := source.calibration) and estimate.is_substantial:
+                    features = replace(features, xy=source.corrected(features.xy))
+                    self._localiser.T_imu_cam = estimate.T_imu_cam
                 self.matches_to_other_agents += self._localiser.refine(
                     frame.stamp_ns, features, keyframe.odom_from_imu, past
                 )
 
     def _forget_imu(self, stamp_ns: int) -> None:
         oldest_ns = min(stamp_ns - _IMU_HISTORY_NS, self._keyframes.imu_sent_ns or stamp_ns)
-        self._imu = self._imu[max(int(np.searchsorted(self._imu.stamps_ns, oldest_ns)) - 1, 0) :]
+        self._streams.finish_frame(oldest_ns)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from flock_slam.agent.filter_state import Motion
-from flock_slam.agent.tracker import Tracks
+from flock_slam.agent.msckf.state import Motion
+from flock_slam.agent.odometry import Health, InertialOdometry
+from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import log_so3
 from flock_slam.geometry.preintegration import integrate
@@ -19,11 +20,12 @@ _REST_SPEED = 0.03  # m/s
 _NOMINAL_SIGMAS = np.repeat([0.01, 0.05, 0.05, 0.005, 0.1], 3)
 
 
-class ExternalOdometry:
+class ExternalOdometry(InertialOdometry):
     """Takes poses of the IMU in a level frame, and adds the velocity and gyro bias they lack."""
 
     def __init__(self, rig: Rig) -> None:
-        self.time_offset_s = rig.cameras[0].time_offset_s
+        super().__init__(rig)
+        self._time_offset_s = rig.cameras[0].time_offset_s
         self.motion: Motion | None = None
         self.at_rest = False
         self.failure: str | None = None
@@ -31,6 +33,10 @@ class ExternalOdometry:
         self._bias = np.zeros(6)
         self._bias_span_s = 0.0
         self._stamp_ns = 0
+
+    @property
+    def time_offset_s(self) -> float:
+        return self._time_offset_s
 
     def add(self, poses: Trajectory) -> None:
         """Take more poses, leaving out any that is not finite or not later than all before."""
@@ -47,6 +53,13 @@ class ExternalOdometry:
         slow = self.motion is not None and np.linalg.norm(self.motion.v) < _REST_SPEED
         self.at_rest = bool(looks_still and slow)
         return np.empty(0, np.int64)
+
+    @property
+    def health(self) -> Health:
+        return Health(lacking="the other system's poses from the time of the images")
+
+    def successor(self) -> "ExternalOdometry":
+        return self  # it never fails: the other system's poses go on
 
     def landmarks_cam(self) -> tuple[Array, Array]:
         return np.empty(0, np.int64), np.empty((0, 3))

@@ -4,11 +4,11 @@ from dataclasses import astuple
 
 import numpy as np
 
-from flock_slam.agent.corners import Peaks
-from flock_slam.agent.describer import Describer
-from flock_slam.agent.filter_state import Motion
+from flock_slam.agent.msckf.state import Motion
 from flock_slam.agent.odometry import OdometrySource
-from flock_slam.agent.tracker import Tracks
+from flock_slam.frontend.corners import Peaks
+from flock_slam.frontend.describer import PATCH_FOCAL_PX, Describer
+from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import angle_of, apply, inverse
 from flock_slam.model.messages import PIXEL_STEPS, Keyframe
@@ -34,7 +34,7 @@ class KeyframeMaker:
     def __init__(self, name: str, run_id: int, rig: Rig, settings: AgentSettings) -> None:
         self._name, self._run_id, self._rig = name, run_id, rig
         self._gap_s = settings.keyframe_gap_s
-        self._describer = Describer(rig.cameras[0].camera, settings.orb_features)
+        self._describer = Describer(rig.cameras[0].camera, settings.orb_features, PATCH_FOCAL_PX)
         self._last: Keyframe | None = None
         self._sent_points: dict[int, Array] = {}  # by track id, in the odometry frame
         self._frame_stamps_ns: list[int] = []
@@ -82,9 +82,9 @@ class KeyframeMaker:
 
         `imu` must reach back to `imu_sent_ns`.
         """
-        motion, mount = source.motion, self._rig.cameras[0]
+        motion, mounted = source.motion, self._rig.cameras[0]
         assert motion is not None
-        camera, T_odom_cam = mount.camera, motion.T_odom_imu @ mount.T_imu_cam
+        camera, T_odom_cam = mounted.camera, motion.T_odom_imu @ mounted.T_imu_cam
         carried = 0
         light = frame.stamp_ns - self._orb_stamp_ns < _ORB_GAP_S * NS_PER_S
         if self._last is not None and light:
@@ -112,7 +112,7 @@ class KeyframeMaker:
             camera_model=camera.model,
             image_size=np.array([camera.width, camera.height]),
             intrinsics=np.array([camera.fx, camera.fy, camera.cx, camera.cy, *camera.distortion]),
-            imu_from_camera=mount.T_imu_cam,
+            imu_from_camera=mounted.T_imu_cam,
             imu_noise=np.array(astuple(self._rig.imu_noise)),
             odom_from_imu=motion.T_odom_imu,
             velocity=motion.v,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, rows_in
-from flock_slam.geometry.matching import words_of
+from flock_slam.geometry.matching import packed
 from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback
 
 
@@ -14,7 +14,7 @@ class LocalMap:
         self.keyframes: dict[int, Array] = {}  # T_map_cam, by the server's id
         self.ids = np.empty(0, np.uint32)
         self.positions = np.empty((0, 3))
-        self.words = np.empty((0, 4), np.uint64)
+        self.descriptors = np.empty((0, 4), np.uint64)
         self.from_other_agent = np.empty(0, bool)
 
     def rows_of(self, ids: Array) -> Array:
@@ -33,6 +33,8 @@ class LocalMap:
         ids = np.concatenate([feedback.point_ids, self.ids[kept]])
         self.ids, order = np.unique(ids[:MAX_LOCAL_POINTS], return_index=True)
         self.positions = np.concatenate([feedback.point_positions, self.positions[kept]])[order]
-        self.words = np.concatenate([words_of(feedback.point_descriptors), self.words[kept]])[order]
+        self.descriptors = np.concatenate(
+            [packed(feedback.point_descriptors), self.descriptors[kept]]
+        )[order]
         others = np.concatenate([feedback.point_from_other_agent, self.from_other_agent[kept]])
         self.from_other_agent = others[order]

@@ -9,7 +9,7 @@ from flock_slam.agent.local_map import LocalMap
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse, tidied
 from flock_slam.geometry.matching import match_nearby
-from flock_slam.geometry.resection import (
+from flock_slam.geometry.pnp import (
     MAX_ERROR,
     USUAL_DEPTH_M,
     image_of,
@@ -41,7 +41,7 @@ class Localiser:
 
     def __init__(self, T_imu_cam: Array, metric: bool = True) -> None:
         self.metric = metric  # from the first feedback on, of the map
-        self._T_imu_cam, self._metric_odometry = T_imu_cam, metric
+        self.T_imu_cam, self._metric_odometry = T_imu_cam, metric
         self._views: deque[_View] = deque(maxlen=_WINDOW)
         self._sequence: int | None = None  # of the last feedback that the local map reflects
         self._newest = 0  # of any feedback
@@ -84,11 +84,11 @@ class Localiser:
         """
         for view in self._views:
             if view.stamp_ns in past_poses:
-                view.T_odom_cam = past_poses[view.stamp_ns] @ self._T_imu_cam
-        local, T_odom_cam = self.local_map, T_odom_imu @ self._T_imu_cam
+                view.T_odom_cam = past_poses[view.stamp_ns] @ self.T_imu_cam
+        local, T_odom_cam = self.local_map, T_odom_imu @ self.T_imu_cam
         expected = image_of(rigid(self.T_map_odom @ T_odom_cam), local.positions)
         radii = np.full(len(features.xy), _SEARCH_RADIUS)
-        rows = match_nearby(expected, local.words, features.xy, features.words, radii)
+        rows = match_nearby(expected, local.descriptors, features.xy, features.descriptors, radii)
         xy, sigmas, rows = features.xy[rows >= 0], features.sigmas[rows >= 0], rows[rows >= 0]
         view = _View(stamp_ns, T_odom_cam, local.ids[rows], xy, sigmas)
         T_map_odom = self._fit([*self._views, view][-_WINDOW:])

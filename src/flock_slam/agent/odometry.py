@@ -1,18 +1,28 @@
 """What the agent asks of its odometry, and how it reports that odometry."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from flock_slam.agent.filter_state import POSITION, ROTATION, VELOCITY, Motion
-from flock_slam.agent.tracker import Tracks
+from flock_slam.agent.backlog import EarlierFrame
+from flock_slam.agent.msckf.state import POSITION, ROTATION, VELOCITY, Motion
+from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import hat, transform
 from flock_slam.geometry.preintegration import integrate
-from flock_slam.model.rig import ImuNoise
-from flock_slam.model.samples import GRAVITY_M_S2, ImuSamples, Odometry
+from flock_slam.model.calibration import CalibrationEstimate
+from flock_slam.model.rig import ImuNoise, Rig
+from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, Frame, ImuSamples, Odometry
 
 _NOMINAL_IMU_HZ = 200.0  # turns the gyro's noise density into the variance of one sample
+
+
+class Health(NamedTuple):
+    coasting: bool = False  # its pose is by the IMU alone
+    failed_updates: int = 0  # that were left out, as they failed numerically
+    lacking: str = ""  # what it waits for, if it has not started
+    lost: bool = False  # it has a state, but too old or too uncertain to report
 
 
 class OdometrySource(Protocol):
@@ -31,14 +41,101 @@ class OdometrySource(Protocol):
     def failure(self) -> str | None:
         """Why it cannot go on, if it cannot."""
 
+    @property
+    def calibration(self) -> CalibrationEstimate | None:
+        """What it has learnt of the camera, if it calibrates and has started."""
+
+    @property
+    def faults(self) -> dict[str, str]:
+        """What it has found wrong with the sensors, but goes on with: a sentence for each kind."""
+
+    def corrected(self, xy: Array) -> Array:
+        """Undistorted coordinates (N, 2) in the newest image, by its own calibration."""
+
+    def expected_turn(self, imu: ImuSamples, before_ns: int | None, frame: Frame) -> Array:
+        """The camera's `R_now_before` from the stamp `before_ns` to the frame that comes next."""
+
     def update(self, imu: ImuSamples, stamp_ns: int, tracks: Tracks, looks_still: bool) -> Array:
         """Advance to a frame; return the ids of the tracks that do not fit."""
+
+    def odometry_at(self, imu: ImuSamples, stamp_ns: int) -> Odometry | None:
+        """The odometry at the newest frame's stamp, or None if there is none."""
+
+    def predict(self, imu: ImuSamples) -> Odometry | None:
+        """The odometry at the newest instant that it has a measurement of."""
+
+    @property
+    def health(self) -> Health: ...
+
+    def backlog(self, imu: ImuSamples) -> list[EarlierFrame]:
+        """If it has started at the newest frame: those that it had tracked before."""
+
+    def successor(self) -> "OdometrySource":
+        """After a failure: a fresh odometry, which will carry on from the last pose."""
 
     def landmarks_cam(self) -> tuple[Array, Array]:
         """Track ids (N,) and positions in the newest camera (N, 3) of the points it has placed."""
 
     def past_poses(self) -> dict[int, Array]:
         """By image stamp, `T_odom_imu` of the recent frames whose poses it goes on refining."""
+
+
+class InertialOdometry(ABC):
+    """What every source with an IMU does alike: it carries its `motion` along the samples."""
+
+    motion: Motion | None
+
+    def __init__(self, rig: Rig) -> None:
+        self._R_imu_cam, self._imu_noise = (
+            rig.cameras[0].T_imu_cam[:3, :3],
+            rig.imu_noise.in_flight(),
+        )
+        self._prediction: tuple[Motion, Motion] | None = None  # a state, and how far it was carried
+
+    @property
+    @abstractmethod
+    def time_offset_s(self) -> float: ...
+
+    @property
+    def calibration(self) -> CalibrationEstimate | None:
+        return None
+
+    @property
+    def faults(self) -> dict[str, str]:
+        return {}
+
+    def corrected(self, xy: Array) -> Array:
+        return xy
+
+    def expected_turn(self, imu: ImuSamples, before_ns: int | None, frame: Frame) -> Array:
+        if before_ns is None:
+            return np.eye(3)
+        offset_ns, zero = round(self.time_offset_s * NS_PER_S), np.zeros(3)
+        steps = imu.steps(before_ns + offset_ns, frame.stamp_ns + offset_ns)
+        bias = self.motion.bias if self.motion else np.zeros(6)
+        turn = integrate(np.eye(3), zero, zero, steps, bias, 0.0)[0]
+        return self._R_imu_cam.T @ turn.T @ self._R_imu_cam
+
+    def odometry_at(self, imu: ImuSamples, stamp_ns: int) -> Odometry | None:
+        return odometry_at(self.motion, imu, stamp_ns, self._imu_noise) if self.motion else None
+
+    @property
+    def health(self) -> Health:
+        return Health()
+
+    def backlog(self, imu: ImuSamples) -> list[EarlierFrame]:
+        return []
+
+    def predict(self, imu: ImuSamples) -> Odometry | None:
+        if (start := self.motion) is None:
+            return None
+        motion = self._prediction[1] if self._prediction and self._prediction[0] is start else start
+        newest_ns = int(imu.stamps_ns[-1])
+        if newest_ns > motion.stamp_ns:
+            steps = imu.steps(motion.stamp_ns, newest_ns)
+            motion = motion.carried(steps, newest_ns, self._imu_noise.spectra)[0]
+            self._prediction = start, motion
+        return odometry_at(motion, imu, newest_ns, self._imu_noise)
 
 
 def odometry_at(motion: Motion, imu: ImuSamples, stamp_ns: int, noise: ImuNoise) -> Odometry:

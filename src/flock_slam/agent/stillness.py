@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from flock_slam.agent.tracker import Tracks
+from flock_slam.frontend.tracker import Tracks
 
 STILL_SPAN_NS = 500_000_000
 _MAX_SHIFT_PX = 1.0  # a frame on the ground with its rotors turning shakes by less

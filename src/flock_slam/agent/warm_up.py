@@ -4,12 +4,14 @@ import cv2
 import numpy as np
 
 from flock_slam.agent.agent import Agent
-from flock_slam.agent.describer import Describer
-from flock_slam.agent.initialiser import start_in_motion
+from flock_slam.agent.msckf.initialiser import start_in_motion
+from flock_slam.agent.sensors.cadence import delays_ns
+from flock_slam.agent.sensors.tick_fit import TickFit
+from flock_slam.frontend.describer import Describer
 from flock_slam.geometry.lie import quaternion_of, transform
 from flock_slam.geometry.matching import match_nearby
+from flock_slam.geometry.pnp import refine_pose
 from flock_slam.geometry.radtan import RadTanCamera
-from flock_slam.geometry.resection import refine_pose
 from flock_slam.model.rig import CAMERA_MODELS, MountedCamera, Rig
 from flock_slam.model.samples import GRAVITY_M_S2, Frame, ImuSamples
 from flock_slam.model.settings import AgentSettings
@@ -44,10 +46,12 @@ def warm_up() -> None:
         views.append((frame.stamp_ns, agent.tracks))
     start_in_motion(imu, views[-10:], rig.cameras[0], rig.imu_noise.spectra, 1.0)
     Describer(camera, 50).describe(frame.image, agent.tracks.pixels, np.array([0.0, 1.0, 0.0]))
-    xy, words = np.zeros((1, 2)), np.zeros((1, 4), np.uint64)
-    match_nearby(xy, words, xy, words, np.ones(1))
+    xy, descriptors = np.zeros((1, 2)), np.zeros((1, 4), np.uint64)
+    match_nearby(xy, descriptors, xy, descriptors, np.ones(1))
     refine_pose(np.eye(4), np.ones((1, 3)), xy, np.ones(1), (1.0, 1.0))
     quaternion_of(np.eye(3))
+    delays_ns(stamps, 0, 1.0, 1)
+    TickFit().add(0)
     for model in CAMERA_MODELS.values():
         lens = model(1, 1, 1.0, 1.0, 0.0, 0.0)
         lens.undistort(lens.pixels_of(xy))

@@ -8,42 +8,58 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flock_slam.cli.run import NoImu
+from flock_slam.cli.run import IMAGE_TOPIC, IMU_FILE, IMU_TOPIC, STAMPS, NoImu
 
 if TYPE_CHECKING:
     from flock_slam.geometry.arrays import Array
     from flock_slam.model.rig import MountedCamera
-    from flock_slam.recordings.agreement import Agreement
-    from flock_slam.recordings.survey import Stream
+    from flock_slam.recordings.recording import Recording
+    from flock_slam.recordings.validation.agreement import Agreement
+    from flock_slam.recordings.validation.survey import Stream
 
 _LOOSE_DEG = 3.0  # a rotation known no better than this is not worth copying
 
 
 def check(
     recording: Annotated[
-        Path, typer.Argument(metavar="RECORDING", help="A EuRoC or KITTI folder, or a bag.")
+        Path,
+        typer.Argument(
+            metavar="RECORDING", help="A bag, a data set's folder, a folder of images or a video."
+        ),
     ],
     calibration: Annotated[
         list[Path] | None,
         typer.Option(metavar="FILE", help="A camera or IMU calibration file. Repeatable."),
     ] = None,
     no_imu: NoImu = False,
+    image_topic: Annotated[str | None, typer.Option(metavar="TOPIC", help=IMAGE_TOPIC)] = None,
+    imu_topic: Annotated[str | None, typer.Option(metavar="TOPIC", help=IMU_TOPIC)] = None,
+    imu_file: Annotated[Path | None, typer.Option(metavar="FILE", help=IMU_FILE)] = None,
+    stamps: Annotated[Path | None, typer.Option(metavar="FILE", help=STAMPS)] = None,
+    quick: Annotated[
+        bool,
+        typer.Option("--quick", help="Do not fly it by odometry, which takes most of the time."),
+    ] = False,
 ) -> None:
     """Describe a recording, and test its units, clocks and calibration against its motion.
 
+    It is then flown by odometry alone, so that whatever a run would warn of shows here.
     The exit status is 0 if `run` would take it, and 1 if not.
 
     \b
     Examples:
       flock-slam check MH_01_easy
       flock-slam check flight.bag --calibration camchain-imucam.yaml --calibration imu.yaml
+      flock-slam check flight.bag --calibration rig.yaml --image-topic /left/image_raw --quick
     """
-    from flock_slam.recordings.opening import playable, read_recording
-    from flock_slam.recordings.survey import survey
-    from flock_slam.recordings.vetting import look_at, vetted
+    from flock_slam.recordings.opening import Sources, playable, read_recording
+    from flock_slam.recordings.validation.checks import is_remark, look_at, validated
+    from flock_slam.recordings.validation.survey import streams_of, survey
 
-    _show_streams(survey(recording))
-    found = read_recording(recording, calibration or [], not no_imu)
+    _show_streams(streams := survey(recording))
+    sources = Sources(image_topic, imu_topic, imu_file, stamps)
+    found = read_recording(recording, calibration or [], not no_imu, sources=sources)
+    _show_streams([] if streams else streams_of(found))
     try:
         camera, look = found.rig.cameras[0].camera, None
         print(
@@ -54,13 +70,29 @@ def check(
             _show_rig(found.rig.cameras[0], look.fit)
         else:
             print("A run would go by the camera alone, with no scale.\n")
-        found = playable(vetted(found, look))
-        images = sum(1 for _ in found.frames())
+        found = playable(validated(found, look))
+        images = sum(1 for _ in found.frames()) if quick else _fly(found)
     finally:
         for warning in found.warnings:
-            print(f"warning: {warning}", file=sys.stderr)
-    count = len(found.warnings)
+            print(f"{'note' if is_remark(warning) else 'warning'}: {warning}", file=sys.stderr)
+    count = sum(not is_remark(warning) for warning in found.warnings)
     print(f"Ready to run: {images} images, {count or 'no'} warning{'s' * (count != 1)}.")
+
+
+def _fly(recording: "Recording") -> int:
+    """Returns the count of images, and adds the agent's warnings to the recording's."""
+    from flock_slam.cli.terminal import progress_bar
+    from flock_slam.model.settings import AgentSettings
+    from flock_slam.replay.trial import trial_of
+
+    with progress_bar(len(recording.frame_stamps_ns)) as progress:
+        trial = trial_of(recording, AgentSettings(), lambda done: progress("flying", done))
+    recording.warnings.extend(trial.warnings)
+    print(
+        f"Odometry: a pose for {trial.poses} of {trial.images} images, in {trial.runs} "
+        f"run{'s' * (trial.runs != 1)}\n"
+    )
+    return trial.images
 
 
 def _show_streams(streams: Sequence["Stream"]) -> None:

@@ -27,7 +27,7 @@ def demo(
 
 def _render(out: Path) -> list[str]:
     """NAME=RECORDING for each of the demo's flights."""
-    from flock_slam.replay.destination import check_destination
+    from flock_slam.runtime.destination import check_destination
     from flock_slam.sim.scenario import read_scenario
     from flock_slam.sim.simulation import Simulation
 

@@ -28,7 +28,7 @@ _Poses = Annotated[
 _Calibration = Annotated[
     list[Path] | None,
     typer.Option(
-        metavar="FILE", help="The depth camera's intrinsics, mount or correction. Repeatable."
+        metavar="FILE", help="The depth camera's intrinsics, extrinsics or correction. Repeatable."
     ),
 ]
 _Unit = Annotated[
@@ -89,7 +89,7 @@ def dense(
     from flock_slam.cli.terminal import progress_bar
     from flock_slam.recordings.depth.bags import Topics
     from flock_slam.recordings.depth.opening import open_depth
-    from flock_slam.replay.meshing import check_writable, fuse, save_mesh
+    from flock_slam.runtime.meshing import check_writable, fuse, save_mesh
 
     settings, file = dense_settings(voxel, max_depth, horizon), out / "mesh.ply"
     check_writable(file)
@@ -115,7 +115,7 @@ def calibrate_depth(
     depth_topic: _DepthTopic = None,
     pose_topic: _PoseTopic = None,
 ) -> None:
-    """Find a depth camera's error and its mount, from views of a flat wall or board.
+    """Find a depth camera's error and its extrinsics, from views of a flat wall or board.
 
     Record the plane from near and far, tilted every way, with the poses of the body that carries
     the camera.
@@ -131,8 +131,8 @@ def calibrate_depth(
     from flock_slam.recordings.depth.bags import Topics
     from flock_slam.recordings.depth.calibration import write_depth_calibration
     from flock_slam.recordings.depth.opening import open_depth
-    from flock_slam.replay.meshing import check_writable
-    from flock_slam.replay.outputs import write_atomically
+    from flock_slam.runtime.meshing import check_writable
+    from flock_slam.runtime.outputs import write_atomically
 
     check_writable(out)
     topics = Topics(depth_topic, pose_topic)
@@ -175,8 +175,8 @@ def mesher(
           --calibration depth.yaml --voxel 0.008 --horizon 3
     """
     require_ros()
-    from flock_slam.ros.mesher_node import run_mesher
-    from flock_slam.ros.mesher_options import MesherOptions
+    from flock_slam.ros.mesher.node import run_mesher
+    from flock_slam.ros.mesher.options import MesherOptions
     from flock_slam.ros.options import validate
 
     files = [str(each) for each in calibration or []]

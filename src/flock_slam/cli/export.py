@@ -31,7 +31,12 @@ def export(
       flock-slam export out/hall/map.flock --out out/hall/export
       flock-slam export out/hall/map.flock --format colmap --format ply --out model
     """
-    from flock_slam.replay.exporting import export_map
+    from flock_slam.runtime.exporting import export_map
 
+    folders = set()
     for path in export_map(file, out, [each.value for each in formats or Format]):
-        print(path)
+        if path.suffix != ".png":
+            print(path)
+        elif path.parent not in folders:  # of images, too many to list
+            folders.add(path.parent)
+            print(path.parent)

@@ -63,15 +63,15 @@ def fuse(
     """
     from flock_slam.cli.terminal import show_ranges
     from flock_slam.ranging.problem import Track, problem_of
-    from flock_slam.recordings.pyfg import read_pyfg
+    from flock_slam.recordings.formats.pyfg import is_pyfg, read_pyfg
     from flock_slam.replay.fusing import fuse_into
-    from flock_slam.replay.outputs import check_names
     from flock_slam.report.layout import REPORT
+    from flock_slam.runtime.outputs import check_names
 
     if scale not in _SCALES:
         raise SettingsError(f"--scale is {scale!r}; give {', '.join(_SCALES)}")
     given, warnings = [split_name(argument) for argument in files], list[str]()
-    if any(".pyfg" in "".join(path.suffixes).lower() for _, path in given):
+    if any(is_pyfg(path) for _, path in given):
         if (
             len(given) > 1
             or given[0][0]
@@ -83,7 +83,7 @@ def fuse(
         ):
             raise SettingsError("a .pyfg file holds the whole problem; give it alone, with --out")
         graph = read_pyfg(given[0][1], warnings)
-        summary = fuse_into(out, graph.problem, warnings, graph.stamps_ns)
+        summary = fuse_into(out, graph.problem, warnings, graph.stamps_ns, graph.truths())
     else:
         names = [name or path.name.partition(".")[0] for name, path in given]
         check_names(names)
@@ -116,7 +116,7 @@ def ranging_of(
     whole_team: bool = True,
 ) -> "Ranging | None":
     """The files, read and held against the agents and the times at which they fly."""
-    from flock_slam.recordings.ranges import check_ranges, read_radios, read_ranges
+    from flock_slam.recordings.formats.ranges import check_ranges, read_radios, read_ranges
     from flock_slam.replay.ranged import Ranging
 
     if ranges is None:
@@ -133,7 +133,7 @@ def ranging_of(
 
 def _read_trajectory(path: Path, times: Path | None, warnings: list[str]) -> "Trajectory":
     from flock_slam.model.errors import RecordingError
-    from flock_slam.recordings.kitti import read_kitti_poses
+    from flock_slam.recordings.formats.kitti import read_kitti_poses
     from flock_slam.recordings.tum import read_tum
 
     try:

@@ -1,6 +1,7 @@
 """The entry point. Commands import what they need when they run, so that `--help` is quick."""
 
 import sys
+from copy import copy
 from typing import Annotated
 
 import typer
@@ -49,6 +50,7 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
@@ -62,13 +64,35 @@ def _options(
       flock-slam run MH_01_easy MH_03_medium --out out/hall
       flock-slam eval out/hall
     """
+    from flock_slam.model.log import silenced
+
+    context.with_resource(silenced())
+
+
+def _trimmed(group: typer.Typer, arguments: list[str]) -> typer.Typer:
+    """A copy in which the commands that `arguments` do not name have a name and a help alone.
+
+    Typer reads the options of every command at each start, which is a fifth of what `--help` takes.
+    """
+    group = copy(group)
+    group.registered_commands = list(map(copy, group.registered_commands))
+    group.registered_groups = list(map(copy, group.registered_groups))
+    for command in group.registered_commands:
+        assert command.callback is not None
+        command.name = command.name or command.callback.__name__.replace("_", "-")
+        if command.name not in arguments:
+            command.help, command.callback = command.help or command.callback.__doc__, lambda: None
+    for inner in group.registered_groups:
+        assert inner.typer_instance is not None
+        inner.typer_instance = _trimmed(inner.typer_instance, arguments)
+    return group
 
 
 def main() -> None:
     pin_threads()
     try:
         with tidy_stops():
-            app(prog_name="flock-slam")
+            _trimmed(app, sys.argv[1:])(prog_name="flock-slam")
     except FlockError as error:
         sys.exit(f"error: {' '.join(str(error).splitlines())}")
     except OSError as error:

@@ -51,3 +51,29 @@ def one_each(option: str, arguments: Sequence[str], agents: Sequence[str]) -> di
         )
     chosen = {name: paths[0] for name, paths in named.items() if paths}
     return chosen | dict(zip(left, unnamed, strict=False))
+
+
+def text_for_each(option: str, arguments: Sequence[str], agents: Sequence[str]) -> dict[str, str]:
+    """Values of the form [NAME=]TEXT. One with no name is for every agent that has no other."""
+    given: dict[str | None, str] = {}
+    for argument in arguments:
+        name, equals, text = argument.rpartition("=")
+        if equals and name not in agents:
+            raise SettingsError(
+                f"{option} {argument}: there is no agent {name!r}; the agents are "
+                + ", ".join(agents)
+            )
+        if not text or given.setdefault(name or None, text) != text:
+            raise SettingsError(
+                f"{option} {argument}: give one value for all, or NAME=VALUE for each"
+            )
+    return {name: text for name in agents if (text := given.get(name, given.get(None, "")))}
+
+
+def one_for_each(option: str, arguments: Sequence[str], agents: Sequence[str]) -> dict[str, Path]:
+    """As `one_each`, but a single path with no name serves every agent that has none."""
+    named, unnamed = by_agent(option, arguments, agents)
+    if len(unnamed) != 1:
+        return one_each(option, arguments, agents)
+    own = [each for each in arguments if split_name(each)[0] is not None]
+    return dict.fromkeys(named, unnamed[0]) | one_each(option, own, agents)

@@ -54,6 +54,9 @@ def agent(
     anchors: AnchorsFile = None,
     config: _Config = None,
     out: _Out = "",
+    mask: Annotated[
+        Path | None, typer.Option(metavar="PNG", help="Black where the vehicle is in view.")
+    ] = None,
 ) -> None:
     """Run one robot's agent as a ROS 2 node, until Ctrl-C.
 
@@ -65,11 +68,13 @@ def agent(
     """
     require_ros()
     from flock_slam.recordings.config import read_settings
-    from flock_slam.ros.agent_node import run_agent
+    from flock_slam.ros.agent.node import run_agent
     from flock_slam.ros.options import AgentOptions, validate
 
     files = [str(each) for each in calibration or []]
+    imu_topic, _, accel_topic = imu_topic.partition(",")
     flags = {"calibration": files, "image_topic": image_topic, "imu_topic": imu_topic, "out": out}
+    flags |= {"accel_topic": accel_topic, "mask": str(mask or "")}
     flags |= {"range_topic": range_topic, "anchors": str(anchors or "")}
     modes = {"no_imu": no_imu, "thin": thin, "on_board": on_board}
     options = validate(AgentOptions, flags | modes, "")
@@ -99,7 +104,7 @@ def server(
     require_ros()
     from flock_slam.recordings.config import read_settings
     from flock_slam.ros.options import ServerOptions
-    from flock_slam.ros.server_node import run_server
+    from flock_slam.ros.server.node import run_server
 
     options = ServerOptions(
         out=out,
@@ -154,7 +159,7 @@ def play(
     require_ros(link_messages=ranges is not None)
     from flock_slam.recordings.opening import open_recording
     from flock_slam.recordings.tum import read_tum
-    from flock_slam.ros.player import Playback, run_player
+    from flock_slam.ros.player.node import Playback, run_player
 
     names.check_agent_name(name)
     opened = open_recording(recording, calibration or [], start, duration, not no_imu)

@@ -57,9 +57,9 @@ def relative(
     from flock_slam.recordings.config import read_settings
     from flock_slam.recordings.opening import open_recording
     from flock_slam.replay.relative import fly_pair, side_by_side
-    from flock_slam.replay.relative_outputs import POSES, check_folder, write_result
     from flock_slam.report.layout import REPORT
     from flock_slam.report.relative_log import figures_of
+    from flock_slam.runtime.relative_outputs import POSES, check_folder, write_result
 
     own, shared = by_agent("--calibration", calibration or [], ("A", "B"))
     cameras = _number("--camera-a", camera_a), _number("--camera-b", camera_b)
@@ -108,8 +108,8 @@ def relative_node(
     require_ros()
     from flock_slam.recordings.config import read_settings
     from flock_slam.ros.options import validate
-    from flock_slam.ros.relative_node import run_relative
-    from flock_slam.ros.relative_options import RelativeOptions
+    from flock_slam.ros.relative.node import run_relative
+    from flock_slam.ros.relative.options import RelativeOptions
 
     flags = {"peer": peer, "image_topic": image_topic, "imu_topic": imu_topic, "out": out}
     files = [str(each) for each in calibration or []]

@@ -61,9 +61,9 @@ def stereo(
           --anchors radios.yaml --calibration uav1=a.yaml --calibration uav2=b.yaml
     """
     from flock_slam.recordings.opening import open_recording
-    from flock_slam.replay.outputs import check_names
-    from flock_slam.replay.stereo_outputs import check_folder
     from flock_slam.replay.stereo_recorded import RecordedCraft, RecordedPair, read_pair_ranges
+    from flock_slam.runtime.outputs import check_names
+    from flock_slam.runtime.stereo_outputs import check_folder
 
     settings, faults = _settings(config), _faults(link_loss, link_delay, link_outage)
     given = [split_name(each) for each in (a, b)]
@@ -107,7 +107,7 @@ def simulate(
       flock-slam pair simulate climb --out out/climb
       flock-slam pair simulate explore --duration 40 --link-outage 15:10 --out out/cut
     """
-    from flock_slam.replay.stereo_outputs import check_folder
+    from flock_slam.runtime.stereo_outputs import check_folder
     from flock_slam.sim.missions import plan_mission
     from flock_slam.sim.pair_flight import PairFlight
     from flock_slam.sim.pair_writing import check_replaceable, write_recordings
@@ -144,8 +144,8 @@ def stereo_node(
     """
     require_ros()
     from flock_slam.ros.options import validate
-    from flock_slam.ros.stereo_node import run_stereo
-    from flock_slam.ros.stereo_options import StereoOptions
+    from flock_slam.ros.stereo.node import run_stereo
+    from flock_slam.ros.stereo.options import StereoOptions
 
     flags = {"peer": peer, "calibration": [str(each) for each in calibration or []], "out": out}
     options, settings = validate(StereoOptions, flags, ""), _settings(config)
@@ -177,9 +177,9 @@ def _fly(
     from flock_slam.cli.terminal import progress_bar, show_table
     from flock_slam.pair.stereo.warm_up import warm_up
     from flock_slam.replay.stereo import PairRun
-    from flock_slam.replay.stereo_outputs import write_result
     from flock_slam.report.layout import REPORT
     from flock_slam.report.stereo_page import uav_table
+    from flock_slam.runtime.stereo_outputs import write_result
 
     run = PairRun(scene, settings, faults)
     with progress_bar(sum(len(craft.frame_stamps_ns) for craft in scene.craft)) as progress:

@@ -10,12 +10,17 @@ import typer
 
 from flock_slam.cli.dense import dense_settings
 from flock_slam.cli.fuse import AnchorsFile, RangesFile, Thin, ranging_of
-from flock_slam.cli.named import by_agent, one_each, split_name
-from flock_slam.model.errors import SettingsError
+from flock_slam.cli.named import by_agent, one_each, one_for_each, split_name, text_for_each
+from flock_slam.model.errors import RecordingError, SettingsError
 
 if TYPE_CHECKING:
     from flock_slam.model.settings import Settings
     from flock_slam.replay.run import Flight, Outcome
+
+IMAGE_TOPIC = "The camera's topic in a bag."
+IMU_TOPIC = "The IMU's topic in a bag, or GYRO,ACCELEROMETER."
+IMU_FILE = "The IMU's table, for a folder of images or a video."
+STAMPS = "A stamp for each frame of a video, or of numbered images."
 
 View = Annotated[
     bool, typer.Option("--view", help="Stream cameras, tracks and the map to a Rerun window.")
@@ -37,7 +42,7 @@ NoImu = Annotated[
 ]
 VocabularyFile = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="Recognise places by this DBoW2 or DBoW3 ORB vocabulary."),
+    typer.Option(metavar="FILE", help="A DBoW2 or DBoW3 ORB vocabulary for place recognition."),
 ]
 
 
@@ -46,7 +51,7 @@ def run(
         list[str],
         typer.Argument(
             metavar="[NAME=]RECORDING",
-            help="A EuRoC or KITTI folder, a ROS 1 bag or a ROS 2 bag for each agent. Names "
+            help="A bag, a data set's folder, a folder of images or a video for each agent. Names "
             "default to agent0, agent1, ...",
         ),
     ],
@@ -87,7 +92,7 @@ def run(
     depth_calibration: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="[NAME=]FILE", help="A depth camera's mount and correction. Repeatable."
+            metavar="[NAME=]FILE", help="A depth camera's extrinsics and correction. Repeatable."
         ),
     ] = None,
     voxel: Annotated[
@@ -107,6 +112,25 @@ def run(
     link_seed: Annotated[int, typer.Option(metavar="N", help="Decides which are lost.")] = 0,
     view: View = False,
     view_file: ViewFile = None,
+    image_topic: Annotated[
+        list[str] | None, typer.Option(metavar="[NAME=]TOPIC", help=f"{IMAGE_TOPIC} Repeatable.")
+    ] = None,
+    imu_topic: Annotated[
+        list[str] | None, typer.Option(metavar="[NAME=]TOPIC", help=f"{IMU_TOPIC} Repeatable.")
+    ] = None,
+    imu_file: Annotated[
+        list[str] | None, typer.Option(metavar="[NAME=]FILE", help=f"{IMU_FILE} Repeatable.")
+    ] = None,
+    stamps: Annotated[
+        list[str] | None, typer.Option(metavar="[NAME=]FILE", help=f"{STAMPS} Repeatable.")
+    ] = None,
+    mask: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]PNG",
+            help="Black where the vehicle is in view, for one agent or for all. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Fly recordings together as a team, and build their shared map.
 
@@ -123,10 +147,11 @@ def run(
     """
     from flock_slam.recordings.config import read_settings
     from flock_slam.recordings.depth.flights import depth_of
-    from flock_slam.recordings.opening import open_recording
+    from flock_slam.recordings.formats.mask import read_mask
+    from flock_slam.recordings.opening import Sources, open_recording
     from flock_slam.recordings.tum import read_tum
-    from flock_slam.replay.outputs import check_names
     from flock_slam.replay.run import Flight, LinkFaults, Radio
+    from flock_slam.runtime.outputs import check_names
 
     faults = LinkFaults(link_loss, link_delay, tuple(map(_outage, link_outage or [])), link_seed)
     given = [split_name(argument) for argument in recordings]
@@ -135,18 +160,32 @@ def run(
     own_files, shared_files = by_agent("--calibration", calibration or [], names)
     odometry_files = one_each("--odometry", odometry or [], names)
     own_depth, shared_depth = by_agent("--depth-calibration", depth_calibration or [], names)
+    masks = one_for_each("--mask", mask or [], names)
     settings, dense = read_settings(config), dense_settings(voxel)
+    image_topics = text_for_each("--image-topic", image_topic or [], names)
+    imu_topics = text_for_each("--imu-topic", imu_topic or [], names)
+    imu_files = one_each("--imu-file", imu_file or [], names)
+    stamp_files = one_each("--stamps", stamps or [], names)
     flights = []
     for name, (_, path) in zip(names, given, strict=True):
+        sources = Sources(
+            image_topics.get(name), imu_topics.get(name), imu_files.get(name), stamp_files.get(name)
+        )
         recording = open_recording(
-            path, own_files[name] + shared_files, start, duration, not no_imu
+            path, own_files[name] + shared_files, start, duration, not no_imu, sources=sources
         )
         if not recording.rig.has_imu:
             print(f"{name} goes by its camera alone; poses are the camera's.", file=sys.stderr)
         file = odometry_files.get(name)
+        if recording.restamped and (file or ranges):
+            raise RecordingError(
+                f"{path}: its clock jumps, so {file or ranges} cannot be matched to it; cut both "
+                "in two at the jump"
+            )
         poses = None if file is None else read_tum(file, recording.warnings)
         depth = None if no_mesh else depth_of(recording, own_depth[name] + shared_depth)
-        flights.append(Flight(name, recording, poses, depth))
+        usable = read_mask(masks[name]) if name in masks else None
+        flights.append(Flight(name, recording, poses, depth, usable))
     times_ns = {each.name: tuple(each.recording.frame_stamps_ns[[0, -1]]) for each in flights}
     ranging = ranging_of(ranges, anchors, times_ns, flights[0].recording.warnings, thin)
     run_and_show(

@@ -115,7 +115,7 @@ class Bricks:
     """Each brick has a slot, a row in every array; slots of removed bricks are used again.
 
     `distances` are in metres and positive in free space; a weight of 0 means never measured.
-    A colour packs red, green, blue and a count of sightings, from the low byte up.
+    A colour packs red, green, blue and a count of observations, from the low byte up.
     """
 
     def __init__(self) -> None:

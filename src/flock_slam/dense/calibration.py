@@ -1,4 +1,4 @@
-"""A depth camera's correction and mount together, from views of planes at known body poses.
+"""A depth camera's correction and extrinsics together, from views of planes at known body poses.
 
 Each pixel's residual is the length of its ray to the plane, less its corrected length: the depth
 term of Karrer et al. (2016). The planes are unknowns too, so any flat wall or board will do.
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from flock_slam.dense.planes import PlaneView, grouped, likely_mount, plane_view
+from flock_slam.dense.planes import PlaneView, grouped, likely_extrinsics, plane_view
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import exp_so3, transform
 from flock_slam.model.depth import DepthCamera, DepthCorrection
@@ -20,9 +20,9 @@ _LEAST_VIEWS = 10
 _LEAST_SPAN_M = 0.3
 _NOISE = 0.005  # of a ray's length
 _VIEW_WORTH = 25.0  # independent pixels; those of one view share the error of its pose
-# What is believed beforehand, loosely: the mount's turn and shift, then the coefficients.
+# Sigmas of a loose prior: the extrinsic rotation and translation, then the coefficients.
 _PRIOR = np.array([*[0.5] * 3, *[0.1] * 3, 0.5, 0.5, 0.1, 0.1, 0.5, 0.2])
-_DOUBTFUL_M, _DOUBTFUL_RAD = 0.015, np.radians(0.7)
+_SUSPECT_M, _SUSPECT_RAD = 0.015, np.radians(0.7)
 _WORST_FIT = 0.015  # of a ray's length, in the median; more is not a plane's noise
 _ADVICE = "move from near to far, and tilt the camera left, right, up and down"
 
@@ -31,7 +31,7 @@ _ADVICE = "move from near to far, and tilt the camera left, right, up and down"
 class DepthFit:
     """The calibrated camera, and the median distance along a ray to the planes, before and after.
 
-    `before_m` is with the mount and the planes that fit the uncorrected depth best.
+    `before_m` is with the extrinsics and the planes that fit the uncorrected depth best.
     """
 
     sensor: DepthCamera
@@ -43,10 +43,10 @@ class DepthFit:
 
 
 class _Problem:
-    """Unknowns: the mount's turn and shift, six coefficients, then three for each plane."""
+    """Unknowns: extrinsic rotation and translation, six coefficients, three for each plane."""
 
     def __init__(self, groups: list[list[PlaneView]], T_body_depth: Array) -> None:
-        self._mount, self.views = T_body_depth, [view for group in groups for view in group]
+        self._T_body_depth, self.views = T_body_depth, [view for group in groups for view in group]
         counts = [len(view.xy) for view in self.views]
         self.view_of = np.repeat(np.arange(len(counts)), counts)
         self._plane_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
@@ -61,11 +61,11 @@ class _Problem:
         self._shrink = np.sqrt(_VIEW_WORTH / np.mean(counts))
         self.start = np.zeros(12 + 3 * len(groups))
 
-    def mount(self, x: Array) -> Array:
-        return self._mount @ transform(exp_so3(x[:3].copy()), x[3:6])
+    def extrinsics(self, x: Array) -> Array:
+        return self._T_body_depth @ transform(exp_so3(x[:3].copy()), x[3:6])
 
     def errors_m(self, x: Array) -> Array:
-        planes, T = x[12:].reshape(-1, 3), self._poses @ self.mount(x)
+        planes, T = x[12:].reshape(-1, 3), self._poses @ self.extrinsics(x)
         normals = self._axes[:, 0] + np.einsum("pi,pij->pj", planes[:, 1:], self._axes[:, 1:])
         normals, middles = normals[self._plane_of], self._middles[self._plane_of]
         heights = (normals * (middles - T[:, :3, 3])).sum(axis=1) + planes[self._plane_of, 0]
@@ -92,7 +92,7 @@ class _Problem:
 
 
 def calibrate(sensor: DepthCamera, images: Iterable[tuple[Array, Array]]) -> DepthFit:
-    """`images` are uncorrected depth and `T_world_body`. The mount of `sensor` is a first guess."""
+    """`images` are uncorrected depth and `T_world_body`. `sensor` has a guess of the extrinsics."""
     rng = np.random.default_rng(0)
     found = [plane_view(sensor.camera, depth_m, pose, rng) for depth_m, pose in images]
     views = [view for view in found if view is not None]
@@ -101,17 +101,17 @@ def calibrate(sensor: DepthCamera, images: Iterable[tuple[Array, Array]]) -> Dep
             f"only {len(views)} of {len(found)} depth images show a plane, and {_LEAST_VIEWS} "
             "must; fill the view with a flat wall or board"
         )
-    mount = likely_mount(views, sensor.T_body_depth, rng)
-    for _ in range(2):  # a better mount sorts the views better
-        groups = grouped(views, mount)
+    T_body_depth = likely_extrinsics(views, sensor.T_body_depth, rng)
+    for _ in range(2):  # better extrinsics sort the views better
+        groups = grouped(views, T_body_depth)
         if sum(map(len, groups)) < _LEAST_VIEWS:
             raise CalibrationError(
                 "the planes in the depth images do not stay in one place; check that the poses "
                 "are of the body that carries the camera, in metres"
             )
-        problem = _Problem(groups, mount)
+        problem = _Problem(groups, T_body_depth)
         x, covariance = problem.solve(problem.start)
-        mount = problem.mount(x)
+        T_body_depth = problem.extrinsics(x)
     near_m, far_m = np.percentile(problem.lengths_m, (0.5, 99.5)).tolist()
     nearest, farthest = np.sort([np.median(view.lengths_m) for view in problem.views])[[0, -1]]
     if farthest - nearest < _LEAST_SPAN_M:
@@ -125,25 +125,25 @@ def calibrate(sensor: DepthCamera, images: Iterable[tuple[Array, Array]]) -> Dep
     before_m = np.median(np.abs(problem.errors_m(problem.solve(x, corrected=False)[0])))
     correction = DepthCorrection(tuple(x[6:12].tolist()), (near_m, far_m))
     return DepthFit(
-        DepthCamera(sensor.camera, mount, correction),
+        DepthCamera(sensor.camera, T_body_depth, correction),
         len(problem.views),
         len(groups),
         float(before_m),
         float(np.median(errors_m)),
-        _doubts(covariance, np.median(problem.lengths_m)),
+        _warnings(covariance, np.median(problem.lengths_m)),
     )
 
 
-def _doubts(covariance: Array, usual_m: float) -> list[str]:
+def _warnings(covariance: Array, usual_m: float) -> list[str]:
     turn_rad, shift_m = (
         np.sqrt(np.linalg.eigvalsh(covariance[part, part])[-1])
         for part in (slice(0, 3), slice(3, 6))
     )
     terms = np.array([1.0, usual_m, 0.0, 0.0, usual_m**2, usual_m**3])
     length_m = np.sqrt(terms @ covariance[6:12, 6:12] @ terms)
-    if max(shift_m, length_m) < _DOUBTFUL_M and turn_rad < _DOUBTFUL_RAD:
+    if max(shift_m, length_m) < _SUSPECT_M and turn_rad < _SUSPECT_RAD:
         return []
     return [
-        f"these views leave the mount uncertain by {1000 * shift_m:.0f} mm and "
+        f"these views leave the extrinsics uncertain by {1000 * shift_m:.0f} mm and "
         f"{np.degrees(turn_rad):.1f} degrees, and depth by {1000 * length_m:.0f} mm; {_ADVICE}"
     ]

@@ -10,7 +10,7 @@ LEAST_NOISE_M = 0.001  # of a pixel of weight 1, the paper's sigma_min; a weight
 _PENETRATION = 0.5  # of the band behind a surface counts in full: the paper's delta
 # A fall-off that cut into a pixel's noise would drop its near errors and keep its far ones.
 _BAND_SIGMAS, _WIDEST_BAND = 4.0, 3.0  # the second is in truncations
-_COLOUR_MEMORY = 24  # sightings; a longer mean would stall in 8 bits
+_COLOUR_MEMORY = 24  # observations; a longer mean would stall in 8 bits
 
 
 @kernel

@@ -16,7 +16,9 @@ from flock_slam.model.errors import CalibrationError
 MIN_DEPTH_M = 0.05  # no depth camera measures nearer
 _NOISE_AT_1_M = 0.001  # no sensor does much better, and noise grows with the square of depth
 _NOISE_WINDOW_PX = 5
-_BEND_PER_SIGMA = 2 * np.sqrt(12 / np.pi)  # the mean of two absolute second differences, summed
+_CURVATURE_PER_SIGMA = 2 * np.sqrt(
+    12 / np.pi
+)  # the mean of two absolute second differences, summed
 _JUMP = 0.04  # a larger share of depth between neighbours is an edge, not a slope
 _WIDEST_RAY = 2.0  # tan(63 degrees); a fisheye is cut there
 
@@ -55,17 +57,17 @@ class Measurer:
         return np.sqrt(1 + (self._xy**2).sum(axis=0))
 
     def measure(self, frame: DepthFrame) -> Measurement:
-        lens, camera = self._sensor.camera, self.camera
-        if frame.depth_m.shape != (lens.height, lens.width):
+        given, camera = self._sensor.camera, self.camera
+        if frame.depth_m.shape != (given.height, given.width):
             height, width = frame.depth_m.shape[:2]
             raise CalibrationError(
                 f"depth images are {width}x{height}, but the intrinsics are for "
-                f"{lens.width}x{lens.height}; give those of the depth camera, at this size"
+                f"{given.width}x{given.height}; give those of the depth camera, at this size"
             )
         raw = np.ascontiguousarray(frame.depth_m, np.float32)
-        depth, bends = np.zeros_like(raw), np.zeros_like(raw)
-        _clean(raw, self._settings.max_depth_m, depth, bends)
-        depth, noise = self._straight(depth), self._straight(self._noise_m(frame, bends))
+        depth, roughness = np.zeros_like(raw), np.zeros_like(raw)
+        _clean(raw, self._settings.max_depth_m, depth, roughness)
+        depth, noise = self._straight(depth), self._straight(self._noise_m(frame, roughness))
         if correction := self._sensor.correction:
             change_m = correction.change_m(depth * self._stretch, *self._xy) / self._stretch
             depth = np.where(depth > 0, np.maximum(depth + change_m, 0), 0).astype(np.float32)
@@ -75,13 +77,13 @@ class Measurer:
         pinhole = np.array([camera.fx, camera.fy, camera.cx, camera.cy], np.float64)
         return Measurement(frame.stamp_ns, pinhole, depth, pixels)
 
-    def _noise_m(self, frame: DepthFrame, bends: Array) -> Array:
+    def _noise_m(self, frame: DepthFrame, roughness: Array) -> Array:
         """The sensor's own figure, or else the roughness of the image around each pixel."""
         if not self._settings.noise_weighting:
-            return np.zeros_like(bends)
-        if frame.noise_m is not None and frame.noise_m.shape == bends.shape:
+            return np.zeros_like(roughness)
+        if frame.noise_m is not None and frame.noise_m.shape == roughness.shape:
             return np.nan_to_num(np.ascontiguousarray(frame.noise_m, np.float32), nan=1.0)
-        return cv2.blur(bends, (_NOISE_WINDOW_PX, _NOISE_WINDOW_PX))
+        return cv2.blur(roughness, (_NOISE_WINDOW_PX, _NOISE_WINDOW_PX))
 
     def _straight(self, image: Array) -> Array:
         if self._lookup is None:
@@ -109,7 +111,7 @@ class Measurer:
 
 
 def _rays_at_rim(camera: Camera) -> Array:
-    """Undistorted coordinates (N, 2) of the outermost pixels that the lens model can place."""
+    """Undistorted coordinates (N, 2) of the outermost pixels that the camera model can place."""
     grid = np.meshgrid(np.linspace(0, camera.width - 1, 17), np.linspace(0, camera.height - 1, 17))
     xy = camera.undistort(np.reshape(grid, (2, -1)).T)
     return np.clip(xy[np.isfinite(xy[:, 0])], -_WIDEST_RAY, _WIDEST_RAY)
@@ -130,22 +132,22 @@ def _lookup(camera: Camera, xy: Array) -> Array:
             np.float32, copy=False
         )
     pixels = camera.pixels_of(xy.reshape(2, -1).T).reshape(*xy.shape[1:], 2).astype(np.float32)
-    # Further out, a polynomial lens folds back into the image.
+    # Further out, polynomial distortion folds back into the image.
     pixels[(xy**2).sum(axis=0) > 1.01 * (_rays_at_rim(camera) ** 2).sum(axis=1).max()] = -1
     return pixels
 
 
 @fast_kernel
-def _clean(raw: Array, far_m: float, depth: Array, bends: Array) -> None:
+def _clean(raw: Array, far_m: float, depth: Array, roughness: Array) -> None:
     """Keep depth that is in range and not adrift, and note how it departs from its neighbours.
 
     A pixel on an edge mixes two surfaces and lands between them, far from both neighbours.
     """
     f32 = np.float32
-    near, far, zero, scale = f32(MIN_DEPTH_M), f32(far_m), f32(0), f32(1 / _BEND_PER_SIGMA)
+    near, far, zero, scale = f32(MIN_DEPTH_M), f32(far_m), f32(0), f32(1 / _CURVATURE_PER_SIGMA)
     for row in range(1, len(raw) - 1):
         above, here, below = raw[row - 1], raw[row], raw[row + 1]
-        kept, bent = depth[row], bends[row]
+        kept, rough = depth[row], roughness[row]
         for i in range(len(here) - 2):
             z = here[i + 1]
             sound = (z >= near) & (z <= far)
@@ -156,8 +158,8 @@ def _clean(raw: Array, far_m: float, depth: Array, bends: Array) -> None:
             c, d = (c if c > zero else zero) - z, (d if d > zero else zero) - z
             adrift = (min(abs(a), abs(b)) > jump) | (min(abs(c), abs(d)) > jump)
             kept[i + 1] = zero if adrift else z
-            bend = min(abs(a + b), f32(2) * jump) + min(abs(c + d), f32(2) * jump)
-            bent[i + 1] = bend * scale if sound else zero
+            curvature = min(abs(a + b), f32(2) * jump) + min(abs(c + d), f32(2) * jump)
+            rough[i + 1] = curvature * scale if sound else zero
 
 
 @fast_kernel

@@ -14,7 +14,7 @@ _PATCH = np.mgrid[-2:3, -2:3].reshape(2, -1).T
 _TRIALS = 100
 _FLAT = 0.025  # of a ray's length: wide enough for depth that is not yet corrected
 _LEAST_SHARE = 0.3  # of the image
-_SAME_COS, _SAME_M = np.cos(np.radians(20.0)), 0.35  # wide enough for a mount that is a guess
+_SAME_COS, _SAME_M = np.cos(np.radians(20.0)), 0.35  # wide enough for extrinsics that are a guess
 _LEAST_VIEWS = 4  # of one plane, which has three unknowns of its own
 _GUESSES = 2000
 
@@ -66,7 +66,7 @@ def plane_view(
     return PlaneView(xy[on], lengths_m, -plane / np.linalg.norm(plane), T_world_body)
 
 
-def likely_mount(views: list[PlaneView], given: Array, rng: np.random.Generator) -> Array:
+def likely_extrinsics(views: list[PlaneView], given: Array, rng: np.random.Generator) -> Array:
     """`given`, unless under another rotation the planes stand far more still in the world."""
     guesses = [given[:3, :3], *Rotation.from_quat(rng.normal(size=(_GUESSES, 4))).as_matrix()]
     R_world_body = np.array([view.T_world_body[:3, :3] for view in views])

@@ -1,7 +1,7 @@
 """Short stretches of fusion that hang on keyframes, and one volume made of many of them.
 
 Odometry hardly drifts within a stretch, so a sub-volume stays rigid and only its place changes
-when the server moves its keyframes. Distances, not meshes, are then averaged: two sightings of a
+when the server moves its keyframes. Distances, not meshes, are then averaged: two observations of a
 wall that are within the truncation of each other become one wall.
 """
 

@@ -13,25 +13,20 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def kernel(function: _Function) -> _Function:
     """Compile with numba: cached on disk, free of the GIL, with NumPy's division by zero."""
-    import numba
+    from flock_slam.geometry.kernel_cache import compiled
 
     # Left unsaid, fastmath would be inherited from whichever caller was compiled first.
-    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=False)
-    return cast(_Function, compile_(function))
+    return cast(_Function, compiled(function, fastmath=False))
 
 
 def fast_kernel(function: _Function) -> _Function:
     """As `kernel`, but sums may be reordered so that they vectorise. NaN keeps its meaning."""
-    import numba
+    from flock_slam.geometry.kernel_cache import compiled
 
     # Without forceinline, freshly compiled and cached code can link to differently optimised
     # copies of a callee, and a first run would differ from later ones in its last digits.
     flags = {"reassoc", "contract", "nsz"}
-    compile_ = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath=flags, forceinline=True
-    )
-
-    return cast(_Function, compile_(function))
+    return cast(_Function, compiled(function, fastmath=flags, forceinline=True))
 
 
 def rows_in(increasing: Array, wanted: Array) -> Array:

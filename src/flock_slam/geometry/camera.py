@@ -1,4 +1,4 @@
-"""What every camera model offers. Each model adds only its lens, in a file of its own.
+"""What every camera model offers. Each model adds only its distortion, in its own file.
 
 Undistorted coordinates `xy` are (X/Z, Y/Z) in the optical frame: x right, y down, z forward.
 Pixel (0, 0) is the centre of the top left pixel.
@@ -15,7 +15,7 @@ from flock_slam.geometry.arrays import Array
 
 @dataclass(frozen=True)
 class Camera(ABC):
-    """Image size, pinhole intrinsics in pixels, and the coefficients of a lens."""
+    """Image size, pinhole intrinsics in pixels, and the distortion coefficients."""
 
     model: ClassVar[str]
 
@@ -29,7 +29,7 @@ class Camera(ABC):
 
     @abstractmethod
     def _distort(self, xy: Array) -> Array:
-        """Where the lens puts undistorted coordinates (N, 2)."""
+        """Where the distortion puts undistorted coordinates (N, 2)."""
 
     @abstractmethod
     def _undistort(self, distorted: Array) -> Array:
@@ -45,7 +45,7 @@ class Camera(ABC):
         return self.pixels_of(points_cam[:, :2] / points_cam[:, 2:])
 
     def undistort(self, pixels: Array) -> Array:
-        """Undistorted coordinates (N, 2) of pixels; NaN where the lens sees nothing ahead."""
+        """Undistorted coordinates (N, 2) of pixels; NaN where the camera sees nothing ahead."""
         centred = np.ascontiguousarray(pixels, dtype=np.float64) - (self.cx, self.cy)
         return self._undistort(centred / (self.fx, self.fy))
 

@@ -21,6 +21,21 @@ class EquidistantCamera(Camera):
         return _undistort_all(distorted, self._coefficients(4))
 
 
+def equidistant_like(camera: Camera) -> EquidistantCamera:
+    """The one nearest to a radially symmetric `camera`, for tools that lack that one's model."""
+    corner = np.array(
+        [max(camera.cx, camera.width - camera.cx), max(camera.cy, camera.height - camera.cy)]
+    )
+    theta = np.linspace(0.01, np.radians(85.0), 200)
+    pixels = camera.pixels_of(np.column_stack([np.tan(theta), np.zeros_like(theta)]))
+    radii = (pixels[:, 0] - camera.cx) / camera.fx
+    seen = radii <= np.linalg.norm(corner / (camera.fx, camera.fy))
+    powers = theta[seen, None] ** np.array([3, 5, 7, 9])
+    k = np.linalg.lstsq(powers, (radii - theta)[seen], rcond=None)[0]
+    sizes = camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy
+    return EquidistantCamera(*sizes, tuple(k.tolist()))
+
+
 @kernel
 def _radius(theta: float, k: Array) -> tuple[float, float]:
     """The distorted radius of a ray `theta` off the axis, and its derivative."""

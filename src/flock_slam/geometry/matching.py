@@ -1,4 +1,4 @@
-"""Matching of 256-bit descriptors, held as (N, 4) uint64 words."""
+"""Matching of 256-bit descriptors, packed into (N, 4) 64-bit machine words."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ _RATIO = 0.85  # the best must beat the best at any other spot by this factor
 _SAME_SPOT = 0.008  # in undistorted coordinates: one corner, found at two scales
 
 
-def words_of(descriptors: Array) -> Array:
-    """Descriptors (N, 32) uint8 as words."""
+def packed(descriptors: Array) -> Array:
+    """Descriptors (N, 32) uint8 as (N, 4) uint64."""
     return np.ascontiguousarray(descriptors).view(np.uint64)
 
 

@@ -72,17 +72,20 @@ def propagate(
     (4, 3, 3) are those of gyro and accelerometer noise, then of their biases' walks.
     """
     transition, added, F = np.eye(15), np.zeros((15, 15)), np.eye(15)
-    pull = hat(np.array([0.0, 0.0, -gravity]))
+    neg_gradient = hat(np.array([0.0, 0.0, -gravity]))
     for step in steps:
         dt, v_before, p_before = step[0], v.copy(), p.copy()
         halfway = advance(R, v, p, step, bias, gravity)
         by_velocity = mat_mat(hat(0.5 * (v + v_before)), halfway)
         by_position = mat_mat(hat(0.5 * (p + p_before)), halfway)
-        by_gravity = mat_mat(pull, halfway)
+        by_gravity = mat_mat(neg_gradient, halfway)
         for i in range(3):
             F[6 + i, 3 + i] = dt
             for j in range(3):
-                F[3 + i, j], F[6 + i, j] = pull[i, j] * dt, 0.5 * pull[i, j] * dt * dt
+                F[3 + i, j], F[6 + i, j] = (
+                    neg_gradient[i, j] * dt,
+                    0.5 * neg_gradient[i, j] * dt * dt,
+                )
                 F[i, 9 + j] = F[3 + i, 12 + j] = -halfway[i, j] * dt
                 F[3 + i, 9 + j] = -(by_velocity[i, j] + 0.5 * dt * by_gravity[i, j]) * dt
                 F[6 + i, 9 + j] = -(by_position[i, j] + 0.5 * dt * by_velocity[i, j]) * dt

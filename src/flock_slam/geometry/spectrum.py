@@ -12,12 +12,16 @@ from flock_slam.geometry.arrays import Array
 BLOCK_NS = 500_000_000  # so frequencies are 2 Hz apart
 BANDS = 6
 _FIRST_BIN, _BAND_BINS = 2, 4  # bands of 8 Hz, from 4 Hz up
+_HELD_SHARES = (0.2, 0.9)  # of samples equal to the one before: fewer is chance, more is no noise
+_LEAST_GAIN = 0.55  # holding leaves this much a little past half the sensor's true rate
 
 
 def band_spectra(stamps_ns: Array, values: Array) -> Array:
     """Cross-spectra (bands, C, C) of `values` (N, C), in the bands that their rate reaches."""
     size, channels = values.shape
-    count = min((size // 2 - _FIRST_BIN) // _BAND_BINS, BANDS)
+    gains = _hold_gains(values)
+    reached = int(np.argmin(np.append(gains.min(axis=1), 0.0) > _LEAST_GAIN))
+    count = min((min(size // 2, reached) - _FIRST_BIN) // _BAND_BINS, BANDS)
     if count < 1:
         return np.empty((0, channels, channels))
     step_s = (stamps_ns[-1] - stamps_ns[0]) / 1e9 / (size - 1)
@@ -26,6 +30,24 @@ def band_spectra(stamps_ns: Array, values: Array) -> Array:
     slow = np.linalg.qr(np.vander(np.linspace(-1.0, 1.0, size), 3) * window[:, None])[0]
     values = values * window[:, None]
     waves = np.fft.rfft(values - slow @ (slow.T @ values), axis=0)
+    waves /= np.maximum(gains, _LEAST_GAIN)
     waves = waves[_FIRST_BIN:][: count * _BAND_BINS].reshape(count, _BAND_BINS, channels)
     power: Array = (waves.transpose(0, 2, 1) @ waves.conj()).real
     return power * float(step_s / (window @ window) / _BAND_BINS)
+
+
+def _hold_gains(values: Array) -> Array:
+    """By frequency and channel, the amplitude of white noise that is left where values are held.
+
+    A driver that copies a slow sensor's last value into each sample filters it so, and the floor
+    would look lower than it is at the slow frequencies that matter. Sensors have three channels.
+    """
+    size, channels = values.shape
+    gains, cycles = np.ones((size // 2 + 1, channels)), np.arange(size // 2 + 1) / max(size, 1)
+    for first in range(0, channels if size > 1 else 0, 3):
+        fresh = np.diff(values[:, first : first + 3], axis=0).any(axis=1)
+        if _HELD_SHARES[0] < 1.0 - fresh.mean() < _HELD_SHARES[1]:
+            lengths = np.diff([-1, *np.flatnonzero(fresh), size - 1])[:, None]
+            powers = (lengths * np.sinc(lengths * cycles) / np.sinc(cycles)) ** 2
+            gains[:, first : first + 3] = np.sqrt(powers.sum(axis=0) / (lengths**2).sum())[:, None]
+    return gains

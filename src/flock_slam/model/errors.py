@@ -13,6 +13,10 @@ class CalibrationError(FlockError):
     """A calibration is missing, or does not describe a rig that can be used."""
 
 
+class ImageError(FlockError):
+    """An array given as an image cannot be read as one."""
+
+
 class SettingsError(FlockError):
     """A setting or an argument has a name or a value that cannot be used."""
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.matching import words_of
+from flock_slam.geometry.matching import packed
 from flock_slam.model.messages import LEVEL_SCALE, Keyframe
 
 _TRACKED_SIGMA_PX = 0.5
@@ -15,14 +15,18 @@ _NOWHERE = 1e3  # far outside any image
 
 @dataclass(frozen=True)
 class Features:
-    """Undistorted `xy` (N, 2), its standard deviation (N,), and descriptors as words (N, 4).
+    """Undistorted `xy` (N, 2), its standard deviation (N,), and packed `descriptors` (N, 4).
 
-    A feature that the lens model cannot place is put where it matches nothing.
+    A feature that the camera model cannot undistort is put where it matches nothing.
     """
 
     xy: Array
     sigmas: Array
-    words: Array
+    words: Array  # the descriptors, in 64-bit machine words
+
+    @property
+    def descriptors(self) -> Array:
+        return self.words
 
     @staticmethod
     def of(keyframe: Keyframe, carried_words: Array) -> "Features":
@@ -36,4 +40,4 @@ class Features:
         magnification = np.sqrt(np.abs(np.linalg.det(camera.pixel_jacobians(xy))))
         sigmas = pixel_sigmas / magnification
         xy[~placed] = _NOWHERE
-        return Features(xy, sigmas, np.concatenate([carried_words, words_of(keyframe.descriptors)]))
+        return Features(xy, sigmas, np.concatenate([carried_words, packed(keyframe.descriptors)]))

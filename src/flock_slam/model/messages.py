@@ -113,6 +113,18 @@ class Keyframe(Message):
 
 
 @dataclass(frozen=True, eq=False)
+class KeyframeImage(Message):
+    """A keyframe's whole image, at any size. It is sent once: a map can do without any one."""
+
+    kind = 4
+
+    agent: str = text()
+    run_id: int = scalar("uint64")
+    sequence: int = scalar("uint32")  # of the keyframe
+    jpeg: Array = array("uint8", -1)
+
+
+@dataclass(frozen=True, eq=False)
 class Status(Message):
     """An agent's heartbeat. It is never resent; the next one replaces it."""
 
@@ -167,4 +179,4 @@ class Feedback(Message):
         self._same_length("moved_point_ids", "moved_point_positions")
 
 
-Uplink = Keyframe | Status | RangeReport
+Uplink = Keyframe | KeyframeImage | Status | RangeReport

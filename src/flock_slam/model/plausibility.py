@@ -98,16 +98,16 @@ def are_similarities(S: Array) -> bool:
 
 def flaw_of_rig(rig: Rig) -> str:
     """Which part of `rig` no real one has; empty if there is none."""
-    mount, camera = rig.cameras[0], rig.cameras[0].camera
+    mounted, camera = rig.cameras[0], rig.cameras[0].camera
     side = max(camera.width, camera.height)
     sound = {
         "image size": min(camera.width, camera.height) > 0 and side <= _MAX_SIDE_PX,
-        "lens": all(side / 100 < focal < side * 1000 for focal in (camera.fx, camera.fy))
+        "intrinsics": all(side / 100 < focal < side * 1000 for focal in (camera.fx, camera.fy))
         and _within(np.array([camera.cx, camera.cy]), 10 * side)
         and 4 + len(camera.distortion) <= MAX_INTRINSICS
         and _within(np.array(camera.distortion), 1e4),
-        "camera mount": are_poses(mount.T_imu_cam, _MAX_LEVER_M),
-        "time offset": abs(mount.time_offset_s) <= _MAX_OFFSET_S,
+        "extrinsics": are_poses(mounted.T_imu_cam, _MAX_LEVER_M),
+        "time offset": abs(mounted.time_offset_s) <= _MAX_OFFSET_S,
         "IMU noise": all(0.0 <= each <= 100.0 for each in astuple(rig.imu_noise)),
     }
     return next((part for part, holds in sound.items() if not holds), "")

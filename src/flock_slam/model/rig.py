@@ -6,14 +6,20 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
+from flock_slam.geometry.double_sphere import DoubleSphereCamera
 from flock_slam.geometry.equidistant import EquidistantCamera
+from flock_slam.geometry.eucm import EucmCamera
 from flock_slam.geometry.mei import MeiCamera
 from flock_slam.geometry.radtan import RadTanCamera
+from flock_slam.geometry.rational import RationalCamera
 
 CAMERA_MODELS: dict[str, type[Camera]] = {
     RadTanCamera.model: RadTanCamera,
     EquidistantCamera.model: EquidistantCamera,
     MeiCamera.model: MeiCamera,
+    RationalCamera.model: RationalCamera,
+    DoubleSphereCamera.model: DoubleSphereCamera,
+    EucmCamera.model: EucmCamera,
 }
 
 
@@ -48,11 +54,15 @@ _FLIGHT_FLOOR = ImuNoise(gyro_density=2e-4, gyro_walk=4e-5, accel_density=6e-3, 
 
 @dataclass(frozen=True)
 class MountedCamera:
-    """A camera on a rig. An image stamped t was taken at t + `time_offset_s` on the IMU's clock."""
+    """A camera on a rig. An image stamped t was taken at t + `time_offset_s` on the IMU's clock.
+
+    That is the instant of its middle row. A rolling shutter takes `readout_s` from top to bottom.
+    """
 
     camera: Camera
     T_imu_cam: Array
     time_offset_s: float = 0.0
+    readout_s: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.preintegration import imu_steps
+from flock_slam.model.errors import RecordingError
 
 NS_PER_S = 1_000_000_000
 GRAVITY_M_S2 = 9.81  # along -z in every odometry and map frame
@@ -28,11 +31,34 @@ class Frame:
 
 @dataclass(frozen=True)
 class ImuSamples:
-    """Increasing int64 stamps (N,), with rad/s (N, 3) and specific force in m/s^2 (N, 3)."""
+    """Increasing int64 stamps (N,), with rad/s (N, 3) and specific force in m/s^2 (N, 3).
+
+    Lists are made arrays, and one sample may be given as a stamp and two triples.
+    """
 
     stamps_ns: Array
     gyro: Array
     accel: Array
+
+    if TYPE_CHECKING:
+
+        def __init__(self, stamps_ns: ArrayLike, gyro: ArrayLike, accel: ArrayLike) -> None: ...
+
+    def __post_init__(self) -> None:
+        if all(isinstance(each, np.ndarray) for each in (self.stamps_ns, self.gyro, self.accel)):
+            return
+        stamps_ns = np.ravel(self.stamps_ns)
+        if len(stamps_ns) and stamps_ns.dtype.kind not in "iu":
+            raise RecordingError(f"an IMU stamp is {stamps_ns[0]}; give integer nanoseconds")
+        object.__setattr__(self, "stamps_ns", stamps_ns.astype(np.int64))
+        for name in ("gyro", "accel"):
+            values = np.asarray(getattr(self, name), float)
+            if values.size != 3 * len(stamps_ns) or (values.size and values.shape[-1] != 3):
+                raise RecordingError(
+                    f"{name} has shape {values.shape} for {len(stamps_ns)} IMU stamp(s); "
+                    "give x, y and z for each"
+                )
+            object.__setattr__(self, name, values.reshape(-1, 3))
 
     def __len__(self) -> int:
         return len(self.stamps_ns)

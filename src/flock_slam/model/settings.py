@@ -25,6 +25,9 @@ class AgentSettings(_Section):
     keyframe_gap_s: float = Field(
         0.3, ge=0.05, le=1.0, description="Shortest time between keyframes in steady flight."
     )
+    send_images: bool = Field(
+        True, description="Send a JPEG about once a second, by which more maps merge."
+    )
 
 
 class ServerSettings(_Section):
@@ -40,7 +43,7 @@ class ServerSettings(_Section):
         True, description="Match keyframes with all of the map, not only along their tracks."
     )
     refine_extrinsics: bool = Field(
-        False, description="Refine each camera's mounting in the last optimisation."
+        False, description="Also put each camera's refined extrinsics in the summary."
     )
     cull: bool = Field(True, description="Remove keyframes that others make redundant.")
     keyframe_budget: int = Field(

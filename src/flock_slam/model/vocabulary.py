@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, kernel
-from flock_slam.geometry.matching import hamming, words_of
+from flock_slam.geometry.matching import hamming, packed
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Vocabulary:
         return Vocabulary(
             np.append(0, np.cumsum(counts)),
             np.argsort(parents, kind="stable") + 1,
-            np.concatenate([np.zeros((1, 4), np.uint64), words_of(descriptors)]),
+            np.concatenate([np.zeros((1, 4), np.uint64), packed(descriptors)]),
             np.append(0.0, weights),
         )
 

@@ -85,6 +85,11 @@ def encode(message: Message) -> bytes:
     return b"".join(parts)
 
 
+def kind_of(data: bytes) -> int:
+    """The `kind` of an encoded message."""
+    return int(_HEADER.unpack_from(data)[1])
+
+
 def size_of(message: Message) -> int:
     """The length of `encode(message)`."""
     size = _HEADER.size

@@ -1,4 +1,4 @@
-"""Odometry, ranges and closures in; one frame, and what is doubtful about it, out."""
+"""Odometry, ranges and closures in; one frame, and what is unobservable in it, out."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,6 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.model.ranges import LinkFit, RangeResult
 from flock_slam.model.samples import Trajectory
 from flock_slam.ranging.bias import with_antenna_patterns, with_link_offsets
-from flock_slam.ranging.certainty import Certainty, certainties
 from flock_slam.ranging.factors import biases_at, edge_errors, range_errors
 from flock_slam.ranging.graph import (
     HEADING,
@@ -23,6 +22,7 @@ from flock_slam.ranging.graph import (
 from flock_slam.ranging.ground import crossings
 from flock_slam.ranging.groups import maps_of, surveyed_in
 from flock_slam.ranging.noise import usual_sigmas, with_learnt_drift, with_learnt_noise
+from flock_slam.ranging.observability import Certainty, certainties
 from flock_slam.ranging.placement import fair_sample
 from flock_slam.ranging.problem import Problem
 from flock_slam.ranging.solver import cost_of, optimise, sigmas_of
@@ -32,7 +32,7 @@ from flock_slam.ranging.warp import Warp
 # Most nodes, the least seconds between them, and most ranges.
 _COARSE, _QUICK, _FINE = (240, 0.5, 1500), (400, 0.5, 2000), (3000, 0.25, 100_000)
 _OUTLIER = 4.0  # standard deviations
-_MISFIT = 5.0  # times a range's stated deviation, or a usual radio's
+_OUTLIER_SIGMAS = 5.0  # times a range's stated deviation, or a usual radio's
 _NOT_METRIC_COST, _NOT_METRIC_SCALE = 0.5, 0.1
 _GROUND_COST = 1.3  # a common ground may make the ranges fit this much worse
 
@@ -73,22 +73,23 @@ class Fused:
         return sum(p is not None and label == self.maps[body] for p, label in anchors) > 1
 
     def doubts(self) -> list[str]:
+        """Warnings of what is unobservable, ambiguous or badly fitted."""
         problem, count = self.problem, len(self.problem.tracks)
         names = [f"anchor {n}" if body >= count else n for body, n in enumerate(problem.names)]
-        doubts = [each.doubt(name) for name, each in zip(names, self.certainties, strict=True)]
-        doubts += [
+        lines = [each.warning(name) for name, each in zip(names, self.certainties, strict=True)]
+        lines += [
             f"nothing ties {name} to {names[0]}, so it stays in a frame of its own"
             for name, label in zip(names[:count], self.maps, strict=False)
             if label != self.maps[0]
         ]
-        misfits = np.abs(self.errors_m) / usual_sigmas(problem.spans.sigmas, problem.spans.metres)
-        if 3 * np.count_nonzero(misfits > _MISFIT) > len(misfits):
+        residuals = np.abs(self.errors_m) / usual_sigmas(problem.spans.sigmas, problem.spans.metres)
+        if 3 * np.count_nonzero(residuals > _OUTLIER_SIGMAS) > len(residuals):
             miss_m = np.quantile(np.abs(self.errors_m), 2 / 3)
-            doubts.append(
+            lines.append(
                 f"a third of the ranges miss the paths by {miss_m:.1f} m or more; check the tags' "
                 "names, the anchors' positions and the clocks, or state the ranges' sigma"
             )
-        return [doubt for doubt in dict.fromkeys(doubts) if doubt]
+        return [line for line in dict.fromkeys(lines) if line]
 
     def summary(self) -> RangeResult:
         spans, links = self.problem.spans, []
@@ -120,7 +121,7 @@ class FusionJob:
 
     @property
     def observations(self) -> int:
-        """About as many sightings as would keep a bundle adjustment busy for as long."""
+        """About as many observations as would keep a bundle adjustment busy for as long."""
         return 2_000 if self.guess else 25_000
 
 

@@ -47,7 +47,7 @@ def maps_of(graph: Graph) -> Array:
 
 
 def joined_by_closures(graph: Graph, state: State) -> State:
-    """Each group in one frame, by the closure that most others agree with, and bent to them all."""
+    """Each group in one frame, by the closure that most others agree with, then fitted to all."""
     closures = graph.edges[graph.edges.is_closure]
     if not len(closures.nodes):
         return state

@@ -42,7 +42,7 @@ def with_learnt_noise(graph: Graph, state: State, given: Array, lasting: bool = 
 
 
 def with_learnt_drift(graph: Graph, state: State) -> tuple[Graph, State]:
-    """With the odometry's noise scaled, if the ranges bend it far more or less than that allows."""
+    """With the odometry's noise scaled, if the ranges move it far more or less than that allows."""
     trust = 1.0
     for _ in range(_ROUNDS):
         excess = odometry_excess(graph, state)

@@ -1,11 +1,13 @@
 """Levenberg-Marquardt on a graph under robust losses. GTSAM eliminates each linearisation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.optim.levenberg_marquardt import Damping, minimise
 from flock_slam.ranging.factors import edge_errors, edge_jacobians, range_errors, range_jacobians
 from flock_slam.ranging.graph import POSITION, Graph, State
 
@@ -14,8 +16,8 @@ RANGE_WIDTH = 2.5
 CLOSURE_WIDTH = 4.0
 _ODOMETRY_WIDTH = 4.0  # of a Huber loss: odometry slips, but never lets go
 _SMALL = 1e-3  # of a step, so that it is linear
-_DOUBT = 5.0  # added to both sums of squares, which say little while they are small
-_LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e9
+_PRIOR_SQUARES = 5.0  # added to both sums of squares, which say little while they are small
+_DAMPING = Damping(first=1.0, shrink=8.0, grow=30.0, least=1e-3, most=1e9)
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,13 @@ class _Errors:
         return float(total), np.where(is_closure, closure_weights, slips), range_weights
 
     def widths(self, graph: Graph) -> tuple[float, float]:
-        """Wide while most errors are, so that a poor start still pulls in."""
+        """Wide while most errors are, so that a poor start still converges."""
         closures = np.linalg.norm(self.edges[graph.edges.is_closure], axis=1)
         usual = [float(np.median(np.abs(e))) if len(e) else 0.0 for e in (self.ranges, closures)]
         return max(RANGE_WIDTH, 2.0 * usual[0]), max(CLOSURE_WIDTH, usual[1])
+
+
+_Estimate = tuple[State, _Errors]
 
 
 def sigmas_of(graph: Graph) -> Array:
@@ -63,23 +68,28 @@ def cost_of(graph: Graph, state: State) -> float:
 
 def optimise(graph: Graph, state: State, iterations: int, tolerance: float = 1e-3) -> State:
     """Stops once an iteration gains less than the share `tolerance` of the cost."""
-    errors, damping = _Errors.of(graph, state), 1.0
-    for _ in range(iterations if graph.free.any() else 0):
+    if not graph.free.any():
+        return state
+
+    def linearise(at: _Estimate) -> tuple[float, Callable[[float], tuple[float, _Estimate] | None]]:
+        state, errors = at
         widths = errors.widths(graph)
         cost, *weights = errors.weighed(graph, widths)
-        system, gain = _System(graph, state, errors, *weights), 0.0
-        while not gain > 0.0:
-            if damping > _MOST_DAMPING:
-                return state
-            if (steps := system.solve(damping)) is not None:
-                trial = state.stepped(*steps)
-                trial_errors = _Errors.of(graph, trial)
-                gain = cost - trial_errors.weighed(graph, widths)[0]
-            damping = max(damping / 8, _LEAST_DAMPING) if gain > 0.0 else damping * 30
-        state, errors = trial, trial_errors
-        if gain < tolerance * max(cost, 1.0):
-            break
-    return state
+        system = _System(graph, state, errors, *weights)
+
+        def step(damping: float) -> tuple[float, _Estimate] | None:
+            if (steps := system.solve(damping)) is None:
+                return None
+            trial = state.stepped(*steps)
+            trial_errors = _Errors.of(graph, trial)
+            return trial_errors.weighed(graph, widths)[0], (trial, trial_errors)
+
+        return cost, step
+
+    first = state, _Errors.of(graph, state)
+    return minimise(
+        first, linearise, _DAMPING, lambda cost: tolerance * max(cost, 1.0), iterations
+    )[0]
 
 
 def odometry_excess(graph: Graph, state: State) -> float:
@@ -98,7 +108,8 @@ def odometry_excess(graph: Graph, state: State) -> float:
     # Tilt is fixed about the map's axes and errs about the body's, so then no turn is counted.
     counted[:, :3] &= (counted[:, :3].all(axis=1) | ~counted[:, 5])[:, None]
     return float(
-        ((errors.edges[counted] ** 2).sum() + _DOUBT) / ((left[counted] ** 2).sum() + _DOUBT)
+        ((errors.edges[counted] ** 2).sum() + _PRIOR_SQUARES)
+        / ((left[counted] ** 2).sum() + _PRIOR_SQUARES)
     )
 
 
@@ -147,25 +158,32 @@ class _System:
     def _add_edges(self, graph: Graph, state: State, errors: Array, roots: Array) -> None:
         nodes = graph.edges.nodes
         J = edge_jacobians(graph.edges, state)[..., self._used] * self._free[nodes][:, :, None]
-        J, pulls = J * roots[:, None, None, None], -errors * roots[:, None]
-        for (a, b), (by_a, by_b), pull in zip(nodes.tolist(), J, pulls, strict=True):
+        J, neg_gradients = J * roots[:, None, None, None], -errors * roots[:, None]
+        for (a, b), (by_a, by_b), neg_gradient in zip(
+            nodes.tolist(), J, neg_gradients, strict=True
+        ):
             if a != b:
-                self._factors.add(a, by_a, b, by_b, pull)
+                self._factors.add(a, by_a, b, by_b, neg_gradient)
 
     def _add_ranges(self, graph: Graph, state: State, errors: Array, roots: Array) -> None:
         """Ranges that share their nodes and link make one factor."""
-        ties, pulls = graph.ties, -errors * roots
+        ties, neg_gradients = graph.ties, -errors * roots
         by_nodes, by_bias = range_jacobians(ties, state)
         roots = roots / sigmas_of(graph)
         by_nodes = by_nodes[..., self._used] * self._free[ties.nodes] * roots[:, None, None]
         keys = np.column_stack([ties.nodes, self._count + ties.links])
         order = np.lexsort(keys.T)
-        keys, by_a, by_b, pulls = keys[order], by_nodes[order, 0], by_nodes[order, 1], pulls[order]
+        keys, by_a, by_b, neg_gradients = (
+            keys[order],
+            by_nodes[order, 0],
+            by_nodes[order, 1],
+            neg_gradients[order],
+        )
         by_bias = (by_bias * roots[:, None])[order]
         firsts = np.flatnonzero(np.diff(keys, axis=0, prepend=-1).any(axis=1))
         ends = [*firsts[1:].tolist(), len(keys)]
         for (a, b, link), i, j in zip(keys[firsts].tolist(), firsts.tolist(), ends, strict=False):
-            self._factors.add(a, by_a[i:j], b, by_b[i:j], link, by_bias[i:j], pulls[i:j])
+            self._factors.add(a, by_a[i:j], b, by_b[i:j], link, by_bias[i:j], neg_gradients[i:j])
 
 
 def _cauchy(errors: Array, width: float) -> tuple[Array, Array]:

@@ -1,8 +1,8 @@
 """A first estimate from nothing but the measurements.
 
-Groups are laid against each other as rigid bodies, over a window of time in which odometry cannot
-have drifted far. The window then grows, and the graph bends to each new stretch of ranges. That is
-tried from several windows, until two attempts end at the same best cost.
+Groups are aligned with each other as rigid bodies, over a window of time in which odometry cannot
+have drifted far. The window then grows, and the graph is optimised over each new stretch of ranges.
+That is tried from several windows, until two attempts end at the same best cost.
 """
 
 from dataclasses import replace

@@ -68,7 +68,7 @@ class Station:
         return [self._correction(key, *each) for key, each in asked.items()]
 
     def request_last(self) -> None:
-        """Make the next job a thorough one, whose result holds however doubtful."""
+        """Make the next job a thorough one, whose result holds however uncertain."""
         self._last_is_due = True
 
     def next_job(self) -> FusionJob | None:

@@ -9,70 +9,55 @@ from pathlib import Path
 import numpy as np
 
 from flock_slam.model.errors import RecordingError, SettingsError
+from flock_slam.model.log import log_warnings
+from flock_slam.model.paths import PathLike, as_path, as_paths
 from flock_slam.model.samples import NS_PER_S, Trajectory
-from flock_slam.recordings.bag_files import is_bag
-from flock_slam.recordings.bags import read_bag, read_bag_truth
-from flock_slam.recordings.euroc import euroc_camera, euroc_root, read_euroc, read_euroc_truth
-from flock_slam.recordings.kitti import (
-    kitti_images,
-    read_kitti,
-    read_kitti_truth,
-    refuse_kitti_collection,
-)
+from flock_slam.recordings.formats.detection import Sources, read_any, read_any_truth
 from flock_slam.recordings.recording import Recording
 from flock_slam.recordings.stamps import seconds_text
-from flock_slam.recordings.tum import read_poses, read_tum
-from flock_slam.recordings.vetting import note_gaps, vetted
+from flock_slam.recordings.validation.checks import note_gaps, validated
+
+__all__ = ["Sources", "cut", "open_recording", "playable", "read_recording", "read_truth"]
 
 _MARGIN_NS = NS_PER_S  # IMU and truth kept around the images, more than any time offset
 _USUAL_OVERHANG_NS = NS_PER_S // 4  # two drivers never start and stop at the same instant
 
 
 def open_recording(
-    path: Path,
-    calibration: Sequence[Path] = (),
+    path: PathLike,
+    calibration: PathLike | Sequence[PathLike] = (),
     start_s: float = 0.0,
     duration_s: float | None = None,
     use_imu: bool = True,
     camera: int | None = None,
+    sources: Sources | None = None,
 ) -> Recording:
     """The part of a folder or a bag that begins `start_s` after its first image.
 
-    It is vetted as a whole, since a part may hold too little motion to judge by. KITTI's, or any
+    It is validated as a whole, since a part may hold too little motion to judge by. KITTI's, or any
     without `use_imu`, has a rig with no IMU, and its truth is the camera's. `camera` is the N of
-    the camN to read; a path such as `mav0/cam1` says it too.
+    the camN to read; a path such as `mav0/cam1` says it too. `sources` chooses topics or tables.
     """
     _check_part(start_s, duration_s)
-    recording = vetted(read_recording(path, calibration, use_imu, camera))
-    return playable(cut(recording, start_s, duration_s))
+    recording = read_recording(as_path(path), as_paths(calibration), use_imu, camera, sources)
+    recording = playable(cut(validated(recording), start_s, duration_s))
+    log_warnings(recording.warnings, f"{path}: ")
+    return recording
 
 
 def read_recording(
-    path: Path, calibration: Sequence[Path] = (), use_imu: bool = True, camera: int | None = None
+    path: Path,
+    calibration: Sequence[Path] = (),
+    use_imu: bool = True,
+    camera: int | None = None,
+    sources: Sources | None = None,
 ) -> Recording:
-    """A whole recording as its files have it, not yet vetted."""
-    path = _existing(path)
-    if root := euroc_root(path):
-        return read_euroc(path, root, calibration, use_imu, camera or 0)
-    if named := euroc_camera(path):
-        if camera not in (None, named[1]):
-            raise SettingsError(f"{path} is cam{named[1]}, not cam{camera}; name one camera")
-        return read_euroc(path, named[0], calibration, use_imu, named[1])
-    if images := kitti_images(path):
-        if camera is not None:
-            raise SettingsError(f"{path}: choose a KITTI camera by naming its image_N folder")
-        return read_kitti(path, images, calibration)
-    if is_bag(path):
-        return read_bag(path, calibration, use_imu, camera or 0)
-    refuse_kitti_collection(path)
-    raise RecordingError(
-        f"{path} is not a recording; give a EuRoC folder (it holds mav0, or cam0 and imu0), "
-        "a KITTI sequence (it holds image_0), a ROS 1 .bag file or a ROS 2 bag"
-    )
+    """A whole recording as its files have it, not yet validated."""
+    return read_any(_existing(path), calibration, use_imu, camera, sources or Sources())
 
 
 def playable(recording: Recording) -> Recording:
-    """The images of a vetted recording that its IMU, if it has one, covers."""
+    """The images of a validated recording that its IMU, if it has one, covers."""
     if recording.rig.has_imu:
         recording = _covered_by_imu(recording)
     recording = _with_truth_nearby(recording)
@@ -84,18 +69,7 @@ def playable(recording: Recording) -> Recording:
 
 def read_truth(path: Path, warnings: list[str]) -> Trajectory:
     """True IMU poses from a TUM file, a EuRoC truth file or a recording."""
-    path = _existing(path)
-    if root := euroc_root(path):
-        truth = read_euroc_truth(root, warnings)
-    elif images := kitti_images(path):
-        truth = read_kitti_truth(images, warnings)
-    elif is_bag(path):
-        truth = read_bag_truth(path, warnings)
-    elif ".csv" in path.suffixes:
-        truth = read_poses(path, "wxyz", 1, warnings)
-    else:
-        truth = None if path.is_dir() else read_tum(path, warnings)
-    if not truth:
+    if not (truth := read_any_truth(_existing(path), warnings)):
         raise RecordingError(f"{path} holds no truth; give a TUM file of the IMU's true poses")
     return truth
 

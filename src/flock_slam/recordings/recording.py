@@ -11,6 +11,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import CalibrationError, RecordingError
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import Frame, ImuSamples, Trajectory
+from flock_slam.recordings.clock.imu_order import in_order_taken
 from flock_slam.recordings.stamps import increasing
 
 # Given stamps, it yields for each in turn the grey image, or why there is none.
@@ -22,7 +23,11 @@ _UNREADABLE_ALWAYS_BORNE = 3
 
 @dataclass(frozen=True)
 class Recording:
-    """IMU and truth are in memory; images are read one at a time. Stamps increase."""
+    """IMU and truth are in memory; images are read one at a time. Stamps increase.
+
+    A new run must begin at each of `restarts_ns`. If the clock jumped, the recording is
+    `restamped`, and no longer shares its stamps with other files.
+    """
 
     path: Path
     rig: Rig
@@ -31,6 +36,9 @@ class Recording:
     truth: Trajectory | None
     read_images: ImageReader
     warnings: list[str] = field(default_factory=list)
+    restarts_ns: tuple[int, ...] = ()
+    restamped: bool = False
+    cropped: bool = False  # the images are a region of the sensor, by their CameraInfo
 
     def frames(self) -> Generator[Frame, None, None]:
         """The images in order. Unreadable ones are left out, and counted in `warnings`."""
@@ -65,5 +73,6 @@ class Recording:
 
 def imu_of(stamps_ns: Array, gyro_accel: Array, source: str, warnings: list[str]) -> ImuSamples:
     """The sound samples among (N, 6) rates and forces, in order of time."""
+    stamps_ns = in_order_taken(stamps_ns, gyro_accel, source, warnings)
     kept = increasing(stamps_ns, np.isfinite(gyro_accel.sum(axis=1)), source, warnings)
     return ImuSamples(stamps_ns[kept], gyro_accel[kept, :3], gyro_accel[kept, 3:])

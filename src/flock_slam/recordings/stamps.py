@@ -11,6 +11,7 @@ from flock_slam.model.samples import NS_PER_S
 
 _UNITS_NS = (NS_PER_S, 1_000_000, 1_000, 1)
 _SHORTEST_STEP_NS = 120_000  # no IMU is read faster than 8 kHz
+_BURST = 40  # a step is the mean over so many, since drivers stamp in bursts
 _LONGEST_STEP_NS = 100 * NS_PER_S
 _LARGEST_NS = 2**62  # the year 2116; differences of such stamps still fit in int64
 _STRAY_NS = 30 * NS_PER_S  # a lone stamp this far from all others is damage, not data
@@ -20,6 +21,15 @@ def seconds_text(stamp_ns: int) -> str:
     """Seconds with all nine decimals."""
     whole, part = divmod(abs(stamp_ns), NS_PER_S)
     return f"{'-' if stamp_ns < 0 else ''}{whole}.{part:09d}"
+
+
+def duration_text(span_ns: int) -> str:
+    """In the largest unit of which there are two."""
+    seconds = span_ns / NS_PER_S
+    for name, unit_s in (("years", 365.25 * 86400), ("days", 86400), ("hours", 3600)):
+        if seconds >= 2 * unit_s:
+            return f"{seconds / unit_s:.1f} {name}"
+    return f"{seconds:.3f}".rstrip("0").rstrip(".") + " s"
 
 
 def to_nanoseconds(
@@ -32,7 +42,8 @@ def to_nanoseconds(
     """
     distinct = sorted(set(stamps))
     middle = abs(distinct[len(distinct) // 2])
-    steps = sorted(after - before for before, after in zip(distinct, distinct[1:], strict=False))
+    span = 1 if interleaved else min(1 + len(distinct) // 20, _BURST)
+    steps = sorted((b - a) / span for a, b in zip(distinct, distinct[span:], strict=False))
     step = steps[len(steps) * (19 if interleaved else 10) // 20] if steps else None
     for unit in (unit_ns, *_UNITS_NS[::-1]):
         # Units are 1000 apart, so from the finest up, the first above 0.5 ms is the likely one.

@@ -7,6 +7,7 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import quaternion_of, rotation_of, transform
 from flock_slam.model.errors import RecordingError
+from flock_slam.model.paths import PathLike, as_path
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.stamps import increasing, seconds_text
 from flock_slam.recordings.table import read_table
@@ -55,9 +56,9 @@ def quaternions_of(poses: Array) -> Array:
     return np.array([quaternion_of(R) for R in rotations]).reshape(-1, 4)
 
 
-def write_tum(path: Path, trajectory: Trajectory) -> None:
+def write_tum(path: PathLike, trajectory: Trajectory) -> None:
     numbers = np.hstack([trajectory.positions, quaternions_of(trajectory.poses)])
-    with open(path, "w", encoding="ascii", newline="\n") as file:
+    with open(as_path(path), "w", encoding="ascii", newline="\n") as file:
         file.write(TUM_HEADER)
         for stamp_ns, row in zip(trajectory.stamps_ns.tolist(), numbers.tolist(), strict=True):
             print(seconds_text(stamp_ns), *(f"{value:.9f}" for value in row), file=file)

@@ -55,6 +55,10 @@ class Radio:
         if not (lost or self.is_down(now_ns) or self.is_down(due_ns)):
             self._in_the_air[to].append((due_ns, packet))
 
+    def send_image(self, packet: bytes, now_ns: int) -> None:
+        """To the server, as by `send`. A subclass's `send` need know only keyframes' kinds."""
+        Radio.send(self, None, packet, now_ns)
+
     def arrivals(self, to: str | None, now_ns: int) -> list[bytes]:
         queue, packets = self._in_the_air[to], []
         while queue and queue[0][0] <= now_ns:

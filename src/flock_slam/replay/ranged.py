@@ -11,9 +11,9 @@ from flock_slam.model.results import MappedTrajectory, MapResult
 from flock_slam.model.samples import NS_PER_S
 
 if TYPE_CHECKING:
-    from flock_slam.replay.flyer import Flyer
-    from flock_slam.replay.ground import Ground
+    from flock_slam.replay.agent_driver import AgentDriver
     from flock_slam.replay.radio import Radio
+    from flock_slam.replay.server_driver import ServerDriver
 
 _STEP_NS, _PATIENCE_NS = NS_PER_S // 4, 120 * NS_PER_S
 
@@ -26,14 +26,14 @@ class Ranging:
     radios: Radios
     thin: bool = False
 
-    def equip(self, flyers: Sequence["Flyer"], on_board: bool) -> None:
-        for flyer in flyers:
-            ranges = self.sent_by(flyer.name, [] if on_board else [each.name for each in flyers])
-            flyer.ranges = ranges[ranges.stamps_ns >= flyer.first_stamp_ns]
+    def equip(self, drivers: Sequence["AgentDriver"], on_board: bool) -> None:
+        for driver in drivers:
+            ranges = self.sent_by(driver.name, [] if on_board else [each.name for each in drivers])
+            driver.ranges = ranges[ranges.stamps_ns >= driver.first_stamp_ns]
             if on_board:
-                from flock_slam.replay.on_board import OnBoard
+                from flock_slam.runtime.on_board import OnBoard
 
-                flyer.on_board = OnBoard(self.radios, flyer.refusals.add)
+                driver.on_board = OnBoard(self.radios, driver.refusals.add)
 
     def sent_by(self, agent: str, team: Sequence[str] = ()) -> Ranges:
         """Those whose first radio that rides on `agent`, or on any of `team`, is that agent's."""
@@ -45,47 +45,49 @@ class Ranging:
 
 def concluded_thinly(
     result: MapResult,
-    flyers: Sequence["Flyer"],
-    ground: "Ground | None",
+    drivers: Sequence["AgentDriver"],
+    server_driver: "ServerDriver | None",
     radio: "Radio",
     now_ns: int,
 ) -> MapResult:
     """The result of agents that kept their maps on board."""
-    if ground is None:
-        return _with_what_stayed(_fused_on_board(flyers), flyers)
-    _hand_back(flyers, ground, radio, now_ns)
-    return _with_what_stayed(result, flyers)
+    if server_driver is None:
+        return _with_what_stayed(_fused_on_board(drivers), drivers)
+    _hand_back(drivers, server_driver, radio, now_ns)
+    return _with_what_stayed(result, drivers)
 
 
-def _hand_back(flyers: Sequence["Flyer"], ground: "Ground", radio: "Radio", now_ns: int) -> None:
+def _hand_back(
+    drivers: Sequence["AgentDriver"], server_driver: "ServerDriver", radio: "Radio", now_ns: int
+) -> None:
     """Keep thin links up until every agent holds the last correction."""
 
-    def lacks(flyer: "Flyer") -> bool:
-        held, station = flyer.agent.ranging.version_of, ground.keeper.server.station
-        return any(held(key) != station.version_of((flyer.name, key)) for key in flyer.logs)
+    def lacks(driver: "AgentDriver") -> bool:
+        held, station = driver.agent.ranging.version_of, server_driver.store.server.station
+        return any(held(key) != station.version_of((driver.name, key)) for key in driver.logs)
 
     end_ns = now_ns + _PATIENCE_NS
-    while (waiting := [flyer for flyer in flyers if lacks(flyer)]) and now_ns < end_ns:
+    while (waiting := [driver for driver in drivers if lacks(driver)]) and now_ns < end_ns:
         now_ns += _STEP_NS
-        for flyer in waiting:
-            for packet in flyer.send(now_ns):
+        for driver in waiting:
+            for packet in driver.send(now_ns):
                 radio.send(None, packet, now_ns)
-        for name, packet in ground.exchange(radio.arrivals(None, now_ns), now_ns):
+        for name, packet in server_driver.exchange(radio.arrivals(None, now_ns), now_ns):
             radio.send(name, packet, now_ns)
-        for flyer in waiting:
-            for packet in radio.arrivals(flyer.name, now_ns):
-                flyer.receive(packet, now_ns)
+        for driver in waiting:
+            for packet in radio.arrivals(driver.name, now_ns):
+                driver.receive(packet, now_ns)
 
 
-def _fused_on_board(flyers: Sequence["Flyer"]) -> MapResult:
+def _fused_on_board(drivers: Sequence["AgentDriver"]) -> MapResult:
     """Each robot's own last fusion. Those in the frame of surveyed anchors share a map."""
     runs: list[MappedTrajectory] = []
     fits: list[RangeResult] = []
     surveyed: int | None = None
-    for flyer in flyers:
-        assert flyer.on_board is not None
-        station, first = flyer.on_board.station, len(runs)
-        flyer.on_board.conclude([flyer.agent], flyer.agent.receive)
+    for driver in drivers:
+        assert driver.on_board is not None
+        station, first = driver.on_board.station, len(runs)
+        driver.on_board.conclude([driver.agent], driver.agent.receive)
         map_ids = {}
         for run in station.trajectories():
             map_ids[run.map_id] = first + run.map_id
@@ -100,19 +102,21 @@ def _fused_on_board(flyers: Sequence["Flyer"]) -> MapResult:
     ranges = RangeResult(
         tuple(link for fit in fits for link in fit.links),
         {name: place for fit in reversed(fits) for name, place in fit.anchors.items()},
-        tuple(dict.fromkeys(doubt for fit in fits for doubt in fit.doubts)),
+        tuple(dict.fromkeys(line for fit in fits for line in fit.doubts)),
     )
     return MapResult(tuple(runs), np.empty((0, 3)), np.empty(0, np.uint32), (), (), ranges)
 
 
-def _with_what_stayed(result: MapResult, flyers: Sequence["Flyer"]) -> MapResult:
+def _with_what_stayed(result: MapResult, drivers: Sequence["AgentDriver"]) -> MapResult:
     """With the pose of every frame and the map's points, as each agent has corrected them."""
-    by_name, runs = {flyer.name: flyer for flyer in flyers}, []
+    by_name, runs = {driver.name: driver for driver in drivers}, []
     points, map_ids = [result.points], [result.point_map_ids]
     for run in result.trajectories:
-        if (flyer := by_name.get(run.agent)) and run.run_id in flyer.logs:
-            link = flyer.agent.ranging
-            run = replace(run, frames=link.corrected(run.run_id, flyer.logs[run.run_id].odometry()))
+        if (driver := by_name.get(run.agent)) and run.run_id in driver.logs:
+            link = driver.agent.ranging
+            run = replace(
+                run, frames=link.corrected(run.run_id, driver.logs[run.run_id].odometry())
+            )
             points.append(link.points(run.run_id))
             map_ids.append(np.full(len(points[-1]), run.map_id))
         runs.append(run)

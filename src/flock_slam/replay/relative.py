@@ -17,7 +17,7 @@ from flock_slam.pair.relative.views import PairView, ViewMaker
 from flock_slam.pair.relative.warm_up import warm_up_relative
 from flock_slam.recordings.opening import cut
 from flock_slam.recordings.recording import Recording
-from flock_slam.replay.flyer import Flight, Flyer
+from flock_slam.replay.agent_driver import AgentDriver, Flight
 from flock_slam.replay.stopwatch import Stopwatch
 from flock_slam.report.relative_log import RelativeLog, Snapshot, trajectory_of, true_relative
 
@@ -33,20 +33,20 @@ class _Uav:
     def __init__(
         self, name: str, recording: Recording, settings: AgentSettings, offset_ns: int
     ) -> None:
-        self.flyer = Flyer(Flight(name, recording), settings, mapping=False)
+        self.driver = AgentDriver(Flight(name, recording), settings, mapping=False)
         self.recent: deque[Frame] = deque(maxlen=_RECENT_FRAMES)
-        self.views, self.mount, self.watch = 0, recording.rig.cameras[0], Stopwatch()
-        self._maker, self._offset_ns = ViewMaker(name, self.mount), offset_ns
+        self.views, self.mounted, self.watch = 0, recording.rig.cameras[0], Stopwatch()
+        self._maker, self._offset_ns = ViewMaker(name, self.mounted), offset_ns
 
     @property
     def next_ns(self) -> float:
-        due_ns = self.flyer.next_ns
+        due_ns = self.driver.next_ns
         if due_ns is None:
             return float("inf")
-        return due_ns + self.flyer.first_stamp_ns - self._offset_ns
+        return due_ns + self.driver.first_stamp_ns - self._offset_ns
 
     def step(self) -> PairView | None:
-        (frame, output), agent = self.flyer.step(), self.flyer.agent
+        (frame, output), agent = self.driver.step(), self.driver.agent
         if output is None:
             return None
         self.recent.append(Frame(frame.stamp_ns - self._offset_ns, frame.image))
@@ -110,10 +110,10 @@ def fly_pair(
     duration_s = (int(a.frame_stamps_ns[-1]) - first_ns) / NS_PER_S
     log = RelativeLog((str(a.path), str(b.path)), offset_ns / NS_PER_S, first_ns, duration_s)
     own, peer = _Uav("A", a, settings, 0), _Uav("B", b, settings, offset_ns)
-    with closing(own.flyer), closing(peer.flyer):
+    with closing(own.driver), closing(peer.driver):
         while isfinite((uav := min(own, peer, key=lambda each: each.next_ns)).next_ns):
             view = uav.step()
-            progress("flying", own.flyer.frames + peer.flyer.frames)
+            progress("flying", own.driver.frames + peer.driver.frames)
             if view is None:
                 continue
             with watch("link"):
@@ -131,8 +131,8 @@ def fly_pair(
     log.cpu_ms["describing"] = sum(1000 * uav.watch.total_s / uav.views for uav in (own, peer))
     log.bytes_a_second = sent / peer.views * NS_PER_S / float(np.median(np.diff(b.frame_stamps_ns)))
     if a.truth and b.truth:
-        stamps_ns, mounts = trajectory_of(log.poses).stamps_ns, (own.mount, peer.mount)
-        log.truth = true_relative(stamps_ns, (a.truth, b.truth), mounts, offset_ns) or None
+        stamps_ns, cameras = trajectory_of(log.poses).stamps_ns, (own.mounted, peer.mounted)
+        log.truth = true_relative(stamps_ns, (a.truth, b.truth), cameras, offset_ns) or None
     return log
 
 
@@ -141,8 +141,8 @@ def _keep_snapshot(log: RelativeLog, pose: RelativePose, own: _Uav, peer: _Uav) 
     if log.snapshot is None or 2 * log.snapshot.time_s < log.duration_s:
         a, b = (min(u.recent, key=lambda f: abs(f.stamp_ns - pose.stamp_ns)) for u in (own, peer))
         pixels = (
-            own.mount.camera.pixels_of(pose.matches[:, :2]),
-            peer.mount.camera.pixels_of(pose.matches[:, 2:]),
+            own.mounted.camera.pixels_of(pose.matches[:, :2]),
+            peer.mounted.camera.pixels_of(pose.matches[:, 2:]),
         )
         log.snapshot = Snapshot(
             (pose.stamp_ns - log.first_ns) / NS_PER_S, (a.image, b.image), pixels
@@ -152,17 +152,17 @@ def _keep_snapshot(log: RelativeLog, pose: RelativePose, own: _Uav, peer: _Uav) 
 def _conclude(log: RelativeLog, estimator: RelativeEstimator, *uavs: _Uav) -> None:
     """Note what happened; a run with no pose is an error that says why."""
     log.starts, log.pairs = estimator.events, estimator.pairs
-    for flyer, views in ((uav.flyer, uav.views) for uav in uavs):
-        recording = flyer.flight.recording
+    for driver, views in ((uav.driver, uav.views) for uav in uavs):
+        recording = driver.flight.recording
         if not views:
             raise RecordingError(
-                f"{flyer.name}'s odometry never started in {flyer.frames} images of "
+                f"{driver.name}'s odometry never started in {driver.frames} images of "
                 f"{recording.path}; it needs texture in view, and half a second at rest or some "
                 "seconds of manoeuvres"
             )
-        log.warnings += [f"{flyer.name}: {warning}" for warning in recording.warnings]
-        log.warnings += flyer.agent.take_warnings()
-        log.odometry_cpu_ms += 1000 * flyer.watch.total_s / flyer.frames
+        log.warnings += [f"{driver.name}: {warning}" for warning in recording.warnings]
+        log.warnings += driver.agent.take_warnings()
+        log.odometry_cpu_ms += 1000 * driver.watch.total_s / driver.frames
     if not log.pairs:
         raise RecordingError("the two odometries never ran at the same time; play a longer part")
     if not log.poses:

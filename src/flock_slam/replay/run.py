@@ -9,33 +9,38 @@ from typing import Any
 import cv2
 import numpy as np
 
-from flock_slam.agent.monocular.warm_up import warm_up_camera_only
+from flock_slam.agent.visual.warm_up import warm_up_camera_only
 from flock_slam.agent.warm_up import warm_up
 from flock_slam.model.depth import DenseSettings
 from flock_slam.model.errors import RecordingError, SettingsError
+from flock_slam.model.log import LOG, each_once, log_warnings
+from flock_slam.model.paths import PathLike, as_path
 from flock_slam.model.results import AgentOutput, MappedTrajectory, MapResult
 from flock_slam.model.samples import NS_PER_S, Frame, Trajectory
 from flock_slam.model.settings import Settings
-from flock_slam.replay.destination import check_destination, replacing
-from flock_slam.replay.flyer import Flight, Flyer
-from flock_slam.replay.outputs import (
-    check_names,
-    runs_by_agent,
-    write_map,
-    write_odometry,
-    write_runs,
-    write_trajectory,
-)
+from flock_slam.replay.agent_driver import AgentDriver, Flight
+from flock_slam.replay.flights import Team, flights_of
 from flock_slam.replay.radio import LinkFaults, Radio
 from flock_slam.replay.ranged import Ranging, concluded_thinly
 from flock_slam.replay.team import fly
 from flock_slam.replay.team_mesh import TeamMesh, write_meshes
-from flock_slam.replay.worker import Worker
 from flock_slam.report.layout import MAP, REPORT
 from flock_slam.report.live import LiveView
 from flock_slam.report.page import write_report
 from flock_slam.report.records import RunRecord
 from flock_slam.report.scores import Scores, score_folder
+from flock_slam.runtime.destination import check_destination, replacing
+from flock_slam.runtime.outputs import (
+    check_names,
+    longest_of,
+    runs_by_agent,
+    write_calibration,
+    write_map,
+    write_odometry,
+    write_runs,
+    write_trajectory,
+)
+from flock_slam.runtime.worker import Worker
 
 __all__ = ["Flight", "LinkFaults", "Outcome", "Radio", "run_team"]
 
@@ -46,37 +51,40 @@ _NO_POSES = Trajectory(np.empty(0, np.int64), np.empty((0, 4, 4)))
 
 @dataclass(frozen=True)
 class Outcome:
-    """The contents of `summary.json`, the scores, and where the report is."""
+    """The contents of `summary.json`, the scores, where the report is, and the maps."""
 
     summary: dict[str, Any]
     scores: Scores
     report: Path
+    result: MapResult | None = None
 
 
 def run_team(
-    flights: Sequence[Flight],
-    out: Path,
+    flights: Team,
+    out: PathLike,
     settings: Settings = _DEFAULTS,
     use_server: bool = True,
     view: LiveView | None = None,
     progress: Callable[[str, int], None] = lambda phase, frames: None,
     *,
     radio: Radio | None = None,
-    saved_map: Path | None = None,
+    saved_map: PathLike | None = None,
     localize_only: bool = False,
-    vocabulary: Path | None = None,
+    vocabulary: PathLike | None = None,
     dense: DenseSettings = _DENSE,
     ranging: Ranging | None = None,
 ) -> Outcome:
     """Fly all `flights` together, and replace the result in `out` if that succeeds.
 
+    Each is a `Flight`, a `Recording` or a recording's path; a dictionary names the agents.
     `progress` is told the phase and the count of images done. For results that repeat to the
     byte, call `flock_slam.threads.pin_threads` before importing this module. `radio` is the link,
     by default a perfect one. `saved_map` is a map file to continue from, or only to localise in.
-    `vocabulary` is a DBoW file, to recognise places by. `dense` is for flights with depth.
+    `vocabulary` is a DBoW file, for place recognition. `dense` is for flights with depth.
     With no server, each agent fuses its own part of `ranging` on board.
     """
-    out = Path(out)
+    flights, out = flights_of(flights), as_path(out)
+    saved_map, vocabulary = (None if x is None else as_path(x) for x in (saved_map, vocabulary))
     _check(flights)
     if saved_map is not None or localize_only:
         _check_saved_map(saved_map, localize_only, use_server, out)
@@ -91,48 +99,56 @@ def run_team(
     check_destination(out, truths, bool(depths))
     cv2.setNumThreads(1)
     with ExitStack() as stack:
+        on_opening = (f"{each.name}: {x}" for each in flights for x in each.recording.warnings)
+        logged = stack.enter_context(each_once(on_opening))
+        LOG.info("flying %s", ", ".join(f"{x.name} in {x.recording.path}" for x in flights))
         progress("starting", 0)
-        ground = None
+        server_driver = None
         saved: Sequence[MappedTrajectory] = ()
         if use_server:
             worker = stack.enter_context(Worker())
-            from flock_slam.replay.ground import Ground
-            from flock_slam.replay.retrieval import index_for
+            from flock_slam.replay.server_driver import ServerDriver
+            from flock_slam.runtime.retrieval import index_for
 
             index = index_for(vocabulary)
             radios = None if ranging is None else ranging.radios
-            ground = Ground(settings.server, worker, saved_map, localize_only, index, radios)
-            saved = ground.glance().trajectories
+            server_driver = ServerDriver(
+                settings.server, worker, saved_map, localize_only, index, radios
+            )
+            saved = server_driver.glance().trajectories
         for has_imu in {each.recording.rig.has_imu for each in flights}:
             (warm_up if has_imu else warm_up_camera_only)()
-        flyers = [
+        drivers = [
             stack.enter_context(
-                closing(Flyer(each, settings.agent, _run_id(each, saved), thin=thin))
+                closing(AgentDriver(each, settings.agent, _run_id(each, saved), thin=thin))
             )
             for each in flights
         ]
         if ranging is not None:
-            ranging.equip(flyers, on_board=not use_server)
+            ranging.equip(drivers, on_board=not use_server)
         team_mesh = stack.enter_context(closing(TeamMesh(depths, dense)))
 
-        def on_frame(now_ns: int, flyer: Flyer, frame: Frame, output: AgentOutput | None) -> None:
-            progress("flying", sum(each.frames for each in flyers))
-            team_mesh.follow(flyer.name, frame.stamp_ns, output)
+        def on_frame(
+            now_ns: int, driver: AgentDriver, frame: Frame, output: AgentOutput | None
+        ) -> None:
+            progress("flying", sum(each.frames for each in drivers))
+            team_mesh.follow(driver.name, frame.stamp_ns, output)
             if view is not None:
-                rig, agent = flyer.flight.recording.rig, flyer.agent
-                view.show_frame(now_ns, flyer.name, rig, frame, agent.tracks.pixels, output)
-                if ground is not None and view.wants_map(now_ns):
-                    view.show_map(ground.glance())
+                rig, agent = driver.flight.recording.rig, driver.agent
+                view.show_frame(now_ns, driver.name, rig, frame, agent.tracks.pixels, output)
+                if server_driver is not None and view.wants_map(now_ns):
+                    view.show_map(server_driver.glance())
 
         radio = radio or Radio()
-        end_ns = fly(flyers, ground, radio, on_frame)
-        if not any(flyer.logs for flyer in flyers):
-            raise RecordingError("; ".join(map(_never_started, flyers)))
+        end_ns = fly(drivers, server_driver, radio, on_frame)
+        if not any(driver.logs for driver in drivers):
+            raise RecordingError("; ".join(map(_never_started, drivers)))
         frames = sum(len(each.recording.frame_stamps_ns) for each in flights)
         progress("optimising", frames)
-        result = _unjoined(flyers) if ground is None else ground.conclude()
+        LOG.info("%d images have been flown; optimising", frames)
+        result = _unjoined(drivers) if server_driver is None else server_driver.conclude()
         if thin:
-            result = concluded_thinly(result, flyers, ground, radio, end_ns)
+            result = concluded_thinly(result, drivers, server_driver, radio, end_ns)
         if depths:
             progress("meshing", frames)
         meshes = team_mesh.meshes(result)
@@ -140,21 +156,23 @@ def run_team(
         view.show_map(result)
 
     progress("writing", frames)
-    warnings = _warnings(flyers) + ([] if ground is None else ground.warnings())
-    warnings += _not_delivered(flyers) if use_server else []
-    warnings += _not_localised(flyers, result, len(saved)) if saved else []
+    warnings = _warnings(drivers) + ([] if server_driver is None else server_driver.warnings())
+    warnings += _not_delivered(drivers) if use_server else []
+    warnings += _not_localised(drivers, result, len(saved)) if saved else []
     warnings += team_mesh.warnings
     with replacing(out) as staging:
         files = write_meshes(staging, meshes)
-        summary = _write_result(staging, flyers, result, settings, warnings, len(saved), files)
-        if ground is not None:
-            ground.keeper.write(staging / MAP)
+        summary = _write_result(staging, drivers, result, settings, warnings, len(saved), files)
+        if server_driver is not None:
+            server_driver.store.write(staging / MAP)
         scores = score_folder(staging)
-        server_s = None if ground is None else ground.stage_s()
-        records = [flyer.record() for flyer in flyers]
+        server_s = None if server_driver is None else server_driver.stage_s()
+        records = [driver.record() for driver in drivers]
         run = RunRecord(summary, records, result, scores, server_s, settings, len(saved), meshes)
         write_report(staging, run)
-    return Outcome(summary, scores, out / REPORT)
+    log_warnings(text for text in summary["warnings"] if text not in logged)
+    LOG.info("the result is in %s", out)
+    return Outcome(summary, scores, out / REPORT, result)
 
 
 def _check(flights: Sequence[Flight]) -> None:
@@ -176,7 +194,7 @@ def _check(flights: Sequence[Flight]) -> None:
 def _check_saved_map(
     saved_map: Path | None, localize_only: bool, use_server: bool, out: Path
 ) -> None:
-    from flock_slam.store.keeper import check_start
+    from flock_slam.store.map_store import check_start
 
     check_start(saved_map, localize_only, out / MAP)
     if not use_server:
@@ -189,81 +207,83 @@ def _run_id(flight: Flight, saved: Sequence[MappedTrajectory]) -> int:
     return (max(taken, default=-1) + 1) % 2**64
 
 
-def _never_started(flyer: Flyer) -> str:
+def _never_started(driver: AgentDriver) -> str:
     return (
-        f"{flyer.name} never started in {flyer.frames} images of {flyer.flight.recording.path}: "
+        f"{driver.name} never started in {driver.frames} images of {driver.flight.recording.path}: "
         "it needs a few seconds of textured images and a calibration that fits"
-        + ("" if flyer.has_imu else ", and with no IMU it must move")
+        + ("" if driver.has_imu else ", and with no IMU it must move")
     )
 
 
-def _warnings(flyers: Sequence[Flyer]) -> list[str]:
+def _warnings(drivers: Sequence[AgentDriver]) -> list[str]:
     warnings = []
-    for flyer in flyers:
-        warnings += [f"{flyer.name}: {text}" for text in flyer.flight.recording.warnings]
-        warnings += flyer.agent.take_warnings()
-        warnings += [f"{flyer.name} refused feedback: {why}" for why in sorted(flyer.refusals)]
-        if not flyer.logs:
-            warnings.append(_never_started(flyer))
-        elif flyer.frames_lost:
+    for driver in drivers:
+        warnings += [f"{driver.name}: {text}" for text in driver.flight.recording.warnings]
+        warnings += driver.agent.take_warnings()
+        warnings += [f"{driver.name} refused feedback: {why}" for why in sorted(driver.refusals)]
+        if not driver.logs:
+            warnings.append(_never_started(driver))
+        elif driver.frames_lost:
             warnings.append(
-                f"{flyer.name}: {flyer.frames_lost} images after its start have no pose"
+                f"{driver.name}: {driver.frames_lost} images after its start have no pose"
             )
     return warnings
 
 
-def _not_delivered(flyers: Sequence[Flyer]) -> list[str]:
+def _not_delivered(drivers: Sequence[AgentDriver]) -> list[str]:
     return [
-        f"{flyer.name}: the server never acknowledged {flyer.agent.unacknowledged} of its "
-        f"{flyer.agent.keyframes} keyframes, so final.tum may end early"
-        for flyer in flyers
-        if flyer.agent.unacknowledged
+        f"{driver.name}: the server never acknowledged {driver.agent.unacknowledged} of its "
+        f"{driver.agent.keyframes} keyframes, so final.tum may end early"
+        for driver in drivers
+        if driver.agent.unacknowledged
     ]
 
 
-def _not_localised(flyers: Sequence[Flyer], result: MapResult, inherited_runs: int) -> list[str]:
+def _not_localised(
+    drivers: Sequence[AgentDriver], result: MapResult, inherited_runs: int
+) -> list[str]:
     saved = {run.map_id for run in result.trajectories[:inherited_runs]}
     found = {run.agent for run in result.trajectories[inherited_runs:] if run.map_id in saved}
     return [
-        f"{flyer.name} never recognised a place of the saved map, so its poses are not in that "
+        f"{driver.name} never recognised a place of the saved map, so its poses are not in that "
         "map's frame"
-        for flyer in flyers
-        if flyer.logs and flyer.name not in found
+        for driver in drivers
+        if driver.logs and driver.name not in found
     ]
 
 
-def _localised_s(flyer: Flyer, inherited_runs: int) -> float | None:
+def _localised_s(driver: AgentDriver, inherited_runs: int) -> float | None:
     """From the agent's first pose to its first in a saved map, whose id is that of a saved run."""
-    entries = [ns for map_id, ns in flyer.map_entries_ns.items() if map_id < inherited_runs]
+    entries = [ns for map_id, ns in driver.map_entries_ns.items() if map_id < inherited_runs]
     if not entries:
         return None
-    first_ns = int(next(iter(flyer.logs.values())).odometry().stamps_ns[0])
+    first_ns = int(next(iter(driver.logs.values())).odometry().stamps_ns[0])
     return round((min(entries) - first_ns) / NS_PER_S, 3)
 
 
-def _unjoined(flyers: Sequence[Flyer]) -> MapResult:
+def _unjoined(drivers: Sequence[AgentDriver]) -> MapResult:
     """With no server, each run's odometry is a map of its own."""
-    flown = [(flyer, run_id, log) for flyer in flyers for run_id, log in flyer.logs.items()]
+    flown = [(driver, run_id, log) for driver in drivers for run_id, log in driver.logs.items()]
     runs = tuple(
         MappedTrajectory(
-            flyer.name,
+            driver.name,
             run_id,
             index,
             np.eye(4),
             log.odometry(),
-            flyer.keyframes(run_id),
+            driver.keyframes(run_id),
             _NO_POSES,
-            metric=flyer.has_imu,
-            has_imu=flyer.has_imu,
+            metric=driver.has_imu,
+            has_imu=driver.has_imu,
         )
-        for index, (flyer, run_id, log) in enumerate(flown)
+        for index, (driver, run_id, log) in enumerate(flown)
     )
     return MapResult(runs, np.empty((0, 3)), np.empty(0, np.uint32), (), ())
 
 
 def _write_result(
     folder: Path,
-    flyers: Sequence[Flyer],
+    drivers: Sequence[AgentDriver],
     result: MapResult,
     settings: Settings,
     warnings: list[str],
@@ -271,29 +291,34 @@ def _write_result(
     meshes: dict[str, int],
 ) -> dict[str, Any]:
     mapped, entries = runs_by_agent(result.trajectories[inherited_runs:]), {}
-    for flyer in flyers:
-        name, truth, record = flyer.name, flyer.flight.recording.truth, flyer.record()
+    for driver in drivers:
+        name, truth, record = driver.name, driver.flight.recording.truth, driver.record()
         runs, together = mapped.get(name, ([], []))
-        lives = [flyer.logs[run.run_id].live(run.T_map_origin) for run in runs]
+        lives = [driver.logs[run.run_id].live(run.T_map_origin) for run in runs]
         write_runs(folder, name, "live", lives, together)
-        write_odometry(folder, name, list(flyer.logs.values()))
+        write_odometry(folder, name, list(driver.logs.values()))
         if not runs:
             write_trajectory(folder, name, "final", _NO_POSES)
         if truth is not None:
             write_trajectory(folder, name, "truth", truth)
         entries[name] = {
             "frames": record.frames,
-            "poses": sum(map(len, flyer.logs.values())),
-            "keyframes_made": flyer.agent.keyframes,
+            "poses": sum(map(len, driver.logs.values())),
+            "keyframes_made": driver.agent.keyframes,
             "duration_s": round(record.duration_s, 3),
-            "cpu_ms_per_frame": round(1000 * flyer.watch.total_s / record.frames, 3),
+            "cpu_ms_per_frame": round(1000 * driver.watch.total_s / record.frames, 3),
             "bytes_up": sum(record.bytes_up),
             "bytes_down": sum(record.bytes_down),
-            "matches_to_other_agents": int(flyer.agent.matches_to_other_agents),
-            "time_offset_s": round(float(flyer.agent.time_offset_s), 6),
+            "matches_to_other_agents": int(driver.agent.matches_to_other_agents),
+            "time_offset_s": round(float(driver.agent.time_offset_s), 6),
             "recording": record.source,
             "truth": truth is not None,
         }
+        if (estimate := driver.agent.calibration) and not (
+            runs and longest_of(runs, together).calibration
+        ):
+            write_calibration(folder, name, estimate, "filter")
+            entries[name]["calibration"] = "filter"
         if inherited_runs:
-            entries[name]["localised_s"] = _localised_s(flyer, inherited_runs)
+            entries[name]["localised_s"] = _localised_s(driver, inherited_runs)
     return write_map(folder, result, settings, entries, warnings, inherited_runs, meshes)

@@ -12,7 +12,7 @@ from flock_slam.model.errors import RecordingError
 from flock_slam.model.ranges import Ranges
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples
 from flock_slam.pair.stereo.uav import StereoOutput
-from flock_slam.recordings.ranges import read_radios, read_ranges
+from flock_slam.recordings.formats.ranges import read_radios, read_ranges
 from flock_slam.recordings.recording import Recording
 from flock_slam.recordings.stamps import seconds_text
 

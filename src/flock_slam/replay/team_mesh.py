@@ -24,8 +24,8 @@ from flock_slam.model.mesh import Mesh
 from flock_slam.model.results import AgentOutput, MapResult
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.depth.recording import DepthRecording
-from flock_slam.replay.meshing import save_mesh
 from flock_slam.report.layout import MESH
+from flock_slam.runtime.meshing import save_mesh
 
 _SHORTEST_GAP_NS = NS_PER_S // 16  # depth that comes faster is thinned
 _BULKY = "distances", "weights", "colours"

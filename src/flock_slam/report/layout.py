@@ -15,6 +15,7 @@ SETTINGS = "settings.yaml"
 REPORT = "report.html"
 MAP = "map.flock"
 TOP_FILES = (SUMMARY, POINTS, SETTINGS, REPORT, MAP, f"{MAP}-journal")  # the last is SQLite's
+CALIBRATION = "calibration.yaml"  # in an agent's folder
 ESTIMATES = ("odometry", "live", "final")
 
 

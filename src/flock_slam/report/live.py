@@ -14,7 +14,7 @@ from flock_slam.model.errors import SettingsError
 from flock_slam.model.results import AgentOutput, MapResult
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame
-from flock_slam.recordings.images import encode
+from flock_slam.recordings.formats.images import encode
 from flock_slam.report.palette import colour
 
 _MAP_PERIOD_NS = NS_PER_S
@@ -77,13 +77,13 @@ class LiveView:
         jpeg = encode(frame.image, "jpg", _JPEG_QUALITY)
         log(f"{entity}/image", rr.EncodedImage(contents=jpeg, media_type="image/jpeg"))
         log(f"{entity}/tracks", rr.Points2D(pixels, colors=ink, radii=2.5))
-        lens = rr.Pinhole(
+        pinhole = rr.Pinhole(
             focal_length=(camera.fx, camera.fy),
             principal_point=(camera.cx, camera.cy),
             resolution=(camera.width, camera.height),
             image_plane_distance=0.5,
         )
-        log(entity, lens)
+        log(entity, pinhole)
         T_map_cam = np.eye(4) if output is None else output.T_map_imu @ mounted.T_imu_cam
         map_id = None if output is None else output.map_id
         position = T_map_cam[:3, 3] + _offset(self._names.index(name) if map_id is None else map_id)

@@ -17,6 +17,7 @@ from flock_slam.report.layout import REPORT
 from flock_slam.report.markup import Markup, swatch, tag
 from flock_slam.report.palette import colour
 from flock_slam.report.pictures import tracks_picture
+from flock_slam.report.provenance import rendered_note
 from flock_slam.report.ranges import NOTE, anchor_table, link_table, range_figures, range_summary
 from flock_slam.report.records import FlightRecord, RunRecord
 from flock_slam.report.scene import scene_of
@@ -91,7 +92,8 @@ def _header(run: RunRecord) -> Markup:
             )
             figures.insert(0, (f"{error_m:.3f} m", f"{label} ATE{how}"))
     tiles = (tag("div", tag("b", value), tag("span", label)) for value, label in figures)
-    title = tag("h1", "flock_slam ", tag("span", f"{_end_s(run):.0f} s of flight"))
+    rendered = rendered_note({flight.name: flight.source for flight in run.flights})
+    title = tag("h1", "flock_slam ", tag("span", f"{_end_s(run):.0f} s of flight{rendered}"))
     return tag("header", title, tag("div", *tiles, id="figures"))
 
 
@@ -283,7 +285,7 @@ def _inputs(run: RunRecord) -> Markup:
         "Agents",
         "Team matches count the times that an agent used a point which another had mapped.",
         table(agent_table(run.summary)),
-        _mountings(run),
+        _extrinsics(run),
         tag("details", tag("summary", "Recordings"), tag("ul", *sources)),
         tag(
             "details", tag("summary", f"Settings of flock_slam {__version__}"), tag("pre", settings)
@@ -291,13 +293,13 @@ def _inputs(run: RunRecord) -> Markup:
     )
 
 
-def _mountings(run: RunRecord) -> Markup:
+def _extrinsics(run: RunRecord) -> Markup:
     parts = []
     for name, entry in run.summary["agents"].items():
         if "T_imu_cam" in entry:
             rows = (" ".join(f"{value:10.6f}" for value in row) for row in entry["T_imu_cam"])
             parts += [tag("p", name), tag("pre", "\n".join(rows))]
-    title = tag("summary", "Refined camera mountings (T_imu_cam)")
+    title = tag("summary", "Refined camera extrinsics (T_imu_cam)")
     return tag("details", title, *parts) if parts else Markup()
 
 

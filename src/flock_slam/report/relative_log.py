@@ -84,26 +84,32 @@ def trajectory_of(poses: Sequence[RelativePose]) -> Trajectory:
 def true_relative(
     stamps_ns: Array,
     truths: Sequence[Trajectory],
-    mounts: Sequence[MountedCamera],
+    cameras: Sequence[MountedCamera],
     offset_ns: int,
 ) -> Trajectory:
     """`T_a_b` at those of A's stamps for which both IMUs' `truths` are known."""
-    shifts_ns = [round(mount.time_offset_s * NS_PER_S) for mount in mounts]
+    shifts_ns = [round(camera.time_offset_s * NS_PER_S) for camera in cameras]
     shifts_ns[1] += offset_ns
     for truth, shift_ns in zip(truths, shifts_ns, strict=True):
         stamps_ns = stamps_ns[true_positions(truth, stamps_ns + shift_ns)[0]]
     if not len(stamps_ns):
         return Trajectory(stamps_ns, np.empty((0, 4, 4)))
     a, b = (
-        poses_between(truth, stamps_ns + shift_ns) @ mount.T_imu_cam
-        for truth, mount, shift_ns in zip(truths, mounts, shifts_ns, strict=True)
+        poses_between(truth, stamps_ns + shift_ns) @ camera.T_imu_cam
+        for truth, camera, shift_ns in zip(truths, cameras, shifts_ns, strict=True)
     )
     return Trajectory(stamps_ns, inverse(a) @ b)
 
 
 def errors_of(poses: Sequence[RelativePose], truth: Trajectory) -> Errors:
     """`truth` holds at least one pose, and has only stamps that `poses` have."""
-    estimate = trajectory_of(poses)
+    return errors_along(trajectory_of(poses), truth, np.array([each.covariance for each in poses]))
+
+
+def errors_along(
+    estimate: Trajectory, truth: Trajectory, covariances: Array | None = None
+) -> Errors:
+    """The same for poses read from a file, whose `covariances` may be unknown."""
     rows = np.searchsorted(estimate.stamps_ns, truth.stamps_ns)
     turns = truth.poses[:, :3, :3] @ estimate.poses[rows, :3, :3].transpose(0, 2, 1)
     shifts = truth.positions - estimate.positions[rows]
@@ -114,7 +120,7 @@ def errors_of(poses: Sequence[RelativePose], truth: Trajectory) -> Errors:
     return Errors(
         truth.stamps_ns,
         np.hstack([shifts, Rotation.from_matrix(turns).as_rotvec()]),
-        np.array([poses[row].covariance for row in rows]),
+        np.full((len(rows), 6, 6), np.nan) if covariances is None else covariances[rows],
         int(settled[0]) if len(settled) else None,
     )
 

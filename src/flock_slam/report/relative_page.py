@@ -11,6 +11,7 @@ from flock_slam.report.charts import Series, bar_chart, line_chart
 from flock_slam.report.markup import Markup, tag
 from flock_slam.report.page import document, section, table
 from flock_slam.report.palette import colour
+from flock_slam.report.provenance import rendered_note
 from flock_slam.report.relative_log import RelativeLog, errors_of, figures_of, trajectory_of
 
 _GREY = "#a9b1bd"
@@ -21,9 +22,9 @@ def page_of(log: RelativeLog, summary: dict[str, Any]) -> str:
     tiles = (
         tag("div", tag("b", value), tag("span", label)) for value, label in figures_of(summary)
     )
-    title = tag(
-        "h1", "flock_slam ", tag("span", f"relative pose, {log.duration_s:.0f} s of flight")
-    )
+    rendered = rendered_note(dict(zip("AB", summary["recordings"], strict=True)))
+    flown = f"relative pose, {log.duration_s:.0f} s of flight{rendered}"
+    title = tag("h1", "flock_slam ", tag("span", flown))
     parts = [tag("header", title, tag("div", *tiles, id="figures"))]
     if log.warnings:
         items = tag("ul", *(tag("li", warning) for warning in log.warnings))

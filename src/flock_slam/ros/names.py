@@ -6,6 +6,7 @@ from flock_slam.model.errors import SettingsError
 
 TEAM = "/flock"
 KEYFRAMES_TOPIC = f"{TEAM}/keyframes"
+IMAGES_TOPIC = f"{TEAM}/images"
 STATUS_TOPIC = f"{TEAM}/status"
 RANGES_TOPIC = f"{TEAM}/ranges"
 MARKERS_TOPIC = f"{TEAM}/markers"

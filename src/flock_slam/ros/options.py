@@ -81,9 +81,18 @@ class AgentOptions(Options):
         "qw], for a rig whose files do not give it.",
     )
     image_topic: Topic = Field(
-        default=names.IMAGE_TOPIC, min_length=1, description="Image or CompressedImage topic."
+        default=names.IMAGE_TOPIC,
+        min_length=1,
+        description="Image, CompressedImage or video topic.",
     )
-    imu_topic: Topic = Field(default=names.IMU_TOPIC, min_length=1, description="Imu topic.")
+    imu_topic: Topic = Field(
+        default=names.IMU_TOPIC, min_length=1, description="Imu or PX4 SensorCombined topic."
+    )
+    accel_topic: Topic = Field(
+        default="",
+        description="The accelerometer's Imu topic, if imu_topic holds the gyro alone. Empty "
+        "means that topic's name, with accel for gyro.",
+    )
     no_imu: bool = Field(
         default=False,
         description="Go by the camera alone. Its optical frame then stands for the IMU's, and "
@@ -119,6 +128,9 @@ class AgentOptions(Options):
     )
     publish_tf: bool = Field(
         default=True, description="Publish map to odom, and odom to body, on /tf."
+    )
+    mask: str = Field(
+        default="", description="A PNG that is black where the vehicle is in view; empty for none."
     )
 
 

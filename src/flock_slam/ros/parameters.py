@@ -11,7 +11,7 @@ from rclpy.node import Node
 
 from flock_slam.model.depth import DenseSettings
 from flock_slam.model.settings import Settings
-from flock_slam.ros.mesher_options import MesherOptions
+from flock_slam.ros.mesher.options import MesherOptions
 from flock_slam.ros.options import AgentOptions, ServerOptions, validate
 
 _Model = TypeVar("_Model", bound=BaseModel)

@@ -6,9 +6,9 @@ from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.lie import angle_of, inverse
 from flock_slam.geometry.similarity import scaled, stretched
 from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback
-from flock_slam.server.atlas import Atlas, strongest
-from flock_slam.server.graph import likely_looks, sightings_of
-from flock_slam.server.run import Run
+from flock_slam.server.map.atlas import Atlas, strongest
+from flock_slam.server.map.observations import likely_looks, observations_of
+from flock_slam.server.map.run import Run
 
 _MARGIN = 1.3  # on the field of view: the agent has flown on since its newest keyframe
 _MOVED_RAD = 6e-4  # across the line of sight, about a quarter of a pixel
@@ -40,7 +40,7 @@ class Mirror:
         known = self._keyframes | {k: table.T_map_cam[k].copy() for k in posed}
         self._keyframes = {k: known[k] for k in covisible.tolist()}
 
-        ids, words = self._choose_points(atlas, run, covisible)
+        ids, descriptors = self._choose_points(atlas, run, covisible)
         positions, from_others = atlas.points.position[ids], _from_others(atlas, run, ids)
         rows = rows_in(self._ids, ids)
         held = rows >= 0
@@ -67,7 +67,7 @@ class Mirror:
             posed_map_from_camera=table.T_map_cam[posed],
             point_ids=ids[~held],
             point_positions=positions[~held],
-            point_descriptors=words[~held].view(np.uint8),
+            point_descriptors=descriptors[~held].view(np.uint8),
             point_from_other_agent=from_others[~held],
             moved_point_ids=ids[moved],
             moved_point_positions=positions[moved],
@@ -89,15 +89,15 @@ class Mirror:
         """The best seen of the keyframes' points that are in view: increasing ids, descriptors."""
         points = atlas.well_placed(atlas.points_of(covisible), 3)
         T_map_cam = atlas.keyframes.T_map_cam[run.keyframes[-1]]
-        ids, _, words = likely_looks(atlas.graph, points, T_map_cam, _MARGIN * run.reach)
-        merit = atlas.points.sightings[ids] * np.where(rows_in(self._ids, ids) >= 0, 2, 1)
+        ids, _, descriptors = likely_looks(atlas.graph, points, T_map_cam, _MARGIN * run.reach)
+        merit = atlas.points.observations[ids] * np.where(rows_in(self._ids, ids) >= 0, 2, 1)
         best = np.sort(strongest(merit, MAX_LOCAL_POINTS, 0))
-        return ids[best], words[best]
+        return ids[best], descriptors[best]
 
 
 def _from_others(atlas: Atlas, run: Run, points: Array) -> Array:
     """Which points a keyframe of another agent sees."""
-    features, owners = sightings_of(atlas.graph, points)
+    features, owners = observations_of(atlas.graph, points)
     foreign = np.array([other.agent != run.agent for other in atlas.runs])
     seen = foreign[atlas.keyframes.run[atlas.features.keyframe[features]]]
     return np.bincount(owners[seen], minlength=len(points)) > 0

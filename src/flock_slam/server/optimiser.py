@@ -10,19 +10,20 @@ from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.similarity import align_frames, rigid, scale_of, scaled, stretched
 from flock_slam.model.ranges import RangeResult
 from flock_slam.ranging.fusion import Fused, FusionJob, run_job
-from flock_slam.server.global_ba import adjust
-from flock_slam.server.lens import Lens
-from flock_slam.server.pose_graph import Edge, solve_pose_graph, solve_similarity_graph
-from flock_slam.server.problem import Problem, Sightings, States
-from flock_slam.server.range_adjustment import RangeFactors, RangeTask
-from flock_slam.server.vibration import accel_spectrum
+from flock_slam.server.backend.global_ba import calibrate_and_adjust
+from flock_slam.server.backend.pose_graph import Edge, solve_pose_graph, solve_similarity_graph
+from flock_slam.server.backend.problem import Observations, Problem, States
+from flock_slam.server.backend.self_calibration import Calibrated
+from flock_slam.server.backend.vibration import accel_spectrum
+from flock_slam.server.map.intrinsics import IntrinsicsCorrection
+from flock_slam.server.ranges.factors import RangeFactors, RangeTask
 
 
 @dataclass(frozen=True)
 class Job:
     """A snapshot of one map. If there are `edges`, their pose graph is solved first.
 
-    The first edges are the matches. `claims` gives, for each sighting, the match that alone
+    The first edges are the matches. `claims` gives, for each observation, the match that alone
     vouches for it, or -1.
     """
 
@@ -35,7 +36,7 @@ class Job:
 
     @property
     def observations(self) -> int:
-        return len(self.problem.sightings.xy)
+        return len(self.problem.observations.xy)
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,10 @@ class Solution:
     mounts: dict[int, Array] = field(default_factory=dict)  # T_imu_cam
     refuted: tuple[int, ...] = ()  # the matches that were left out
     growth: Array | None = None  # by keyframe: how much the map has been scaled around it
-    lenses: dict[int, Lens] = field(default_factory=dict)
+    lenses: dict[int, IntrinsicsCorrection] = field(default_factory=dict)
     ranges: RangeResult | None = None
     fused: Fused | None = None  # the answer to a `FusionJob`, which has no states
+    cameras: dict[int, Calibrated] = field(default_factory=dict)
 
 
 def solve(job: Job | FusionJob) -> Solution:
@@ -61,42 +63,46 @@ def solve(job: Job | FusionJob) -> Solution:
     if isinstance(job, FusionJob):
         return Solution(None, fused=run_job(job))
     problem, refuted = job.problem, np.empty(0, np.int64)
-    claims, bent = job.claims, bool(job.edges)
+    claims, corrected = job.claims, bool(job.edges)
     try:
         if job.edges:
             frames = scaled(problem.states.T_map_imu, problem.sizes)
             if problem.inertial.all():
-                frames, believed = solve_pose_graph(frames, job.edges)
+                frames, believed = solve_pose_graph(frames, job.edges, problem.fixed)
             else:
-                frames, believed = solve_similarity_graph(frames, job.edges, problem.inertial)
+                frames, believed = solve_similarity_graph(
+                    frames, job.edges, problem.inertial, problem.fixed
+                )
             refuted = np.flatnonzero(~believed)
             kept = ~np.isin(claims, refuted)
-            problem, claims = _bent(problem, frames, claims, kept), claims[kept]
+            problem, claims = _corrected(problem, frames, claims, kept), claims[kept]
         ranges = None if job.ranges is None else RangeFactors(job.ranges, job.problem, problem)
         if ranges is not None and ranges.frames is not None:
-            problem, bent = _bent(problem, ranges.frames, claims, np.ones(len(claims), bool)), True
-        states, mounts, lenses = adjust(problem, job.iterations, bent, job.refine_mounts, ranges)
-    except RuntimeError as error:  # how GTSAM reports every failure
+            problem, corrected = (
+                _corrected(problem, ranges.frames, claims, np.ones(len(claims), bool)),
+                True,
+            )
+        adjusted = calibrate_and_adjust(problem, job.iterations, corrected, ranges)
+        states = adjusted.at_images
+    except (RuntimeError, np.linalg.LinAlgError) as error:  # the first is how GTSAM reports any
         return Solution(None, " ".join(str(error).split())[:200])
     if not np.isfinite(states.T_map_imu).all():
         return Solution(None, "the result is not finite")
     T_old_new = overlay(job.problem.states.T_map_imu, states.T_map_imu, problem.inertial)
-    if ranges is not None and ranges.surveyed:
+    if problem.fixed or (ranges is not None and ranges.surveyed):
         T_old_new = np.eye(4)
     velocity = states.velocity @ T_old_new[:3, :3].T
     states = States(T_old_new @ states.T_map_imu, velocity, states.bias)
     runs = {int(problem.keyframe_ids[links[0].a]): links for links in problem.chains()}
+    cameras = {int(problem.keyframe_ids[k]): each for k, each in adjusted.cameras.items()}
     return Solution(
         states,
-        accel_spectra={first: accel_spectrum(links, states) for first, links in runs.items()},
-        mounts={
-            first: mounts[links[0].a]
-            for first, links in runs.items()
-            if job.refine_mounts and problem.inertial[links[0].a]
-        },
+        accel_spectra={k: accel_spectrum(links, adjusted.states) for k, links in runs.items()},
+        mounts={k: each.estimate.T_imu_cam for k, each in cameras.items() if job.refine_mounts},
         refuted=tuple(refuted.tolist()),
         growth=problem.sizes / job.problem.sizes,
-        lenses={int(problem.keyframe_ids[k]): lens for k, lens in lenses.items()},
+        lenses={int(problem.keyframe_ids[k]): each for k, each in adjusted.intrinsics.items()},
+        cameras=cameras,
         ranges=None if ranges is None else ranges.fit(T_old_new),
     )
 
@@ -106,9 +112,9 @@ def overlay(old: Array, new: Array, inertial: Array) -> Array:
     return align_upright(old, new) if inertial.any() else align_frames(old, new, with_scale=False)
 
 
-def _bent(problem: Problem, frames: Array, claims: Array, kept: Array) -> Problem:
-    """The problem in new frames, with only the `kept` sightings. A point follows its first seer."""
-    old, seen = problem.states, problem.sightings
+def _corrected(problem: Problem, frames: Array, claims: Array, kept: Array) -> Problem:
+    """The problem in new frames, with the `kept` observations. Points follow first observers."""
+    old, seen = problem.states, problem.observations
     sizes = np.where(problem.inertial, 1.0, scale_of(frames))
     poses, growth = rigid(frames), (sizes / problem.sizes).tolist()
     moves = scaled(poses, np.array(growth)) @ inverse(old.T_map_imu)
@@ -129,5 +135,5 @@ def _bent(problem: Problem, frames: Array, claims: Array, kept: Array) -> Proble
         links=links,
         sizes=sizes,
         positions=np.einsum("kij,kj->ki", moves[:, :3, :3], problem.positions) + moves[:, :3, 3],
-        sightings=Sightings(*(column[kept] for column in vars(seen).values())),
+        observations=Observations(*(column[kept] for column in vars(seen).values())),
     )

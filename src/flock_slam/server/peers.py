@@ -4,16 +4,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from flock_slam.model.errors import MessageError
-from flock_slam.model.messages import Keyframe, Status, Uplink
+from flock_slam.model.messages import Keyframe, KeyframeImage, Status, Uplink
 from flock_slam.model.plausibility import MAX_IN_FLIGHT
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.model.wire import size_of
 from flock_slam.server.feedback import Mirror
-from flock_slam.server.run import Run
+from flock_slam.server.map.run import Run
 
 MAX_AGENTS = 256  # heard within the last minute
 _MAX_PEERS = 4096  # an agent has one for each run that it is still delivering
 _MAX_EARLY_BYTES = 128 * 2**20  # of keyframes that wait for an earlier one; the rest are resent
+_MAX_IMAGE_LEAD = 512  # keyframes; a driver may take images at once, and queue keyframes
 _FORGOTTEN_NS = 60 * NS_PER_S  # of silence; the run stays, and its agent may return
 _TWIN_SWITCHES = 10  # of a name's heartbeat between runs; a reboot makes one
 
@@ -24,6 +25,7 @@ class Peer:
 
     run: Run | None = None
     early: dict[int, tuple[Keyframe, int]] = field(default_factory=dict)  # with their sizes
+    early_images: dict[int, KeyframeImage] = field(default_factory=dict)  # by sequence
     mirror: Mirror = field(default_factory=Mirror)
     heard: bool = False
     heard_ns: int = 0
@@ -62,6 +64,12 @@ class Peers:
         size = size_of(keyframe)
         if size + sum(n for each in self for _, n in each.early.values()) <= _MAX_EARLY_BYTES:
             peer.early[keyframe.sequence] = keyframe, size
+
+    def hold_image(self, peer: Peer, image: KeyframeImage) -> None:
+        """Keep an image that has overtaken its keyframe, if there is room."""
+        held = sum(len(x.jpeg) for each in self for x in each.early_images.values())
+        if image.sequence < peer.expected + _MAX_IMAGE_LEAD and held < _MAX_EARLY_BYTES // 4:
+            peer.early_images[image.sequence] = image
 
     def note_time(self, now_ns: int) -> None:
         """Date what was heard since the last call, and forget those that have long been silent."""

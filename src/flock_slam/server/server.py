@@ -1,39 +1,54 @@
 """The shared maps: keyframes in, feedback and optimisation jobs out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
+from flock_slam.frontend.jpeg import MOST_BYTES, MOST_PIXELS, decode_jpeg
+from flock_slam.frontend.keyframe_size import resized_keyframe
+from flock_slam.frontend.working_size import WorkingSize
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import MessageError
-from flock_slam.model.messages import Feedback, Keyframe, Status, Uplink
+from flock_slam.model.log import LoggedWarnings
+from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, Status, Uplink
 from flock_slam.model.plausibility import check_step, check_uplink
 from flock_slam.model.range_messages import Correction, RangeReport
 from flock_slam.model.ranges import Radios
 from flock_slam.model.results import Junction, MappedTrajectory, MapResult, StageTimer, untimed
 from flock_slam.model.samples import NS_PER_S, advancing
-from flock_slam.model.settings import ServerSettings
+from flock_slam.model.settings import ServerSettings, Settings
 from flock_slam.model.wire import check_size, size_of
 from flock_slam.ranging.fusion import FusionJob
-from flock_slam.server.atlas import Atlas
-from flock_slam.server.culling import cull_behind_window, cull_if_redundant, keep_to_budget
-from flock_slam.server.fusion import Closure, Fusion
-from flock_slam.server.local_ba import adjust_newest
-from flock_slam.server.mapping import insert
+from flock_slam.server.backend.jobs import JobSlot, JobSource
+from flock_slam.server.backend.pinning import pinned
+from flock_slam.server.backend.problem import Problem
+from flock_slam.server.backend.schedule import Schedule
+from flock_slam.server.loop_closing.loop_closer import Closure, LoopCloser
+from flock_slam.server.loop_closing.place_recognition import Index
+from flock_slam.server.map.atlas import Atlas
+from flock_slam.server.map.run import Run
+from flock_slam.server.map.saving import Arrays, arrays_of, fill
+from flock_slam.server.map.trajectories import poses_at
+from flock_slam.server.mapping.culling import cull_behind_window, cull_if_redundant, keep_to_budget
+from flock_slam.server.mapping.insertion import insert
+from flock_slam.server.mapping.local_ba import adjust_newest
 from flock_slam.server.optimiser import Job, Solution
 from flock_slam.server.peers import Peer, Peers
-from flock_slam.server.pinning import pinned
-from flock_slam.server.places import Index
-from flock_slam.server.problem import Problem
-from flock_slam.server.ranging import Ranging
-from flock_slam.server.run import Run
-from flock_slam.server.saving import Arrays, arrays_of, fill
-from flock_slam.server.schedule import Schedule
-from flock_slam.server.trajectories import poses_at
+from flock_slam.server.ranges.source import Ranging
 
+_DEFAULTS = ServerSettings()
 _MAX_WARNINGS = 100
 _SILENCE_NS = 3 * NS_PER_S  # an agent not heard for this long gets no feedback
 _JITTER_SHARE = 0.01  # of the feedback period
+
+
+def _at_working_size(keyframe: Keyframe, run: Run | None) -> Keyframe:
+    """A run of a saved map keeps the size at which it was begun, and another camera its own."""
+    if run and tuple(keyframe.image_size) != run.image_size:
+        return keyframe
+    camera = run.rig.cameras[0].camera if run else WorkingSize(keyframe.rig).camera
+    return resized_keyframe(keyframe, camera.width, camera.height)
 
 
 class Server:
@@ -41,42 +56,51 @@ class Server:
 
     def __init__(
         self,
-        settings: ServerSettings,
+        settings: ServerSettings | Settings = _DEFAULTS,
         timer: StageTimer = untimed,
         index: Index | None = None,
         radios: Radios | None = None,
     ) -> None:
+        settings = settings.server if isinstance(settings, Settings) else settings
         self._settings, self._timer = settings, timer
         self._atlas = Atlas()
-        self._fusion = Fusion(self._atlas, settings, index)
+        self._loop_closer = LoopCloser(self._atlas, settings, index)
         self._schedule = Schedule(self._atlas, settings)
-        self._ranging = Ranging(self._atlas, self._fusion, self._schedule, radios or Radios())
+        self._ranging = Ranging(self._atlas, self._loop_closer, self._schedule, radios or Radios())
+        self._schedule.factor_sources.append(self._ranging)
+        self._slot, self._thin_goes_first = JobSlot(), False
         self.station = self._ranging.station
         self._peers = Peers(self._atlas.runs, self._warn)
-        self._warnings: list[str] = []
+        self._warnings = LoggedWarnings()
         self._pinned = 0  # keyframes with lower ids must not move
         self._second_look_owed = False
         self._problem: Problem | None = None  # of the job that is out
         # Called with each keyframe before it is taken, and so before it is acknowledged. If it
         # raises, the keyframe is not taken, and its agent will send it again.
         self.commit: Callable[[Keyframe | RangeReport], object] = lambda keyframe: None
+        self.commit_image: Callable[[KeyframeImage], object] = lambda image: None
 
     def restore(self, saved: Arrays) -> None:
         """Begin with saved maps; `StoreError` if they contradict themselves."""
         assert not self._atlas.runs
         fill(self._atlas, self.station.ledger, saved)
         loops, merges = (saved[f"{kind}.keyframes"].tolist() for kind in ("loops", "merges"))
-        self._fusion.resume([Closure(*ids) for ids in loops], [Closure(*ids) for ids in merges])
+        self._loop_closer.resume(
+            [Closure(*ids) for ids in loops], [Closure(*ids) for ids in merges]
+        )
         self._schedule.resume()
 
     def pin(self) -> None:
         """Keep the keyframes so far where they are, whatever comes later."""
-        self._pinned = len(self._atlas.keyframes)
+        self._pinned = self._schedule.pinned = self._loop_closer.pinned = len(self._atlas.keyframes)
+        self._schedule.factor_sources.clear()
 
     def save(self) -> dict[str, Array]:
-        """What `restore` takes. A loop that the map has not yet been bent to is left out."""
-        loops = [(each.query, each.candidate) for each in self._fusion.loops if not each.matches]
-        merges = [(each.query, each.candidate) for each in self._fusion.merges]
+        """What `restore` takes. A loop that the map has not yet been corrected for is left out."""
+        loops = [
+            (each.query, each.candidate) for each in self._loop_closer.loops if not each.matches
+        ]
+        merges = [(each.query, each.candidate) for each in self._loop_closer.merges]
         return arrays_of(self._atlas, loops, merges, self.station.ledger)
 
     def receive(self, message: Uplink) -> None:
@@ -91,6 +115,8 @@ class Server:
         peer = self._peers.hear(message)
         if isinstance(message, Status):
             return
+        if isinstance(message, KeyframeImage):
+            return self._receive_image(peer, message)
         if message.sequence > peer.expected:
             self._peers.hold(peer, message)
         elif message.sequence == peer.expected:
@@ -104,11 +130,38 @@ class Server:
                 "one are dropped; give each a name of its own"
             )
 
+    def _receive_image(self, peer: Peer, message: KeyframeImage) -> None:
+        if decode_jpeg(message.jpeg.tobytes()) is None:
+            raise MessageError(
+                f"the image of keyframe {message.sequence} of {message.agent} is no whole JPEG of "
+                f"up to {MOST_PIXELS:,} pixels and {MOST_BYTES:,} bytes"
+            )
+        if peer.run is None or message.sequence >= peer.expected:
+            return self._peers.hold_image(peer, message)
+        self._take_image(peer.run, message)
+
+    def _take_image(self, run: Run, message: KeyframeImage) -> None:
+        keyframe = run.keyframes[message.sequence]
+        if self._atlas.keyframes.alive[keyframe] and keyframe not in self._atlas.images:
+            self.commit_image(message)
+            self._atlas.add_image(keyframe, message.jpeg.tobytes())
+            with self._guarded("an image", run.agent), self._timer("places"):
+                self._schedule.note(self._loop_closer.consider_image(keyframe))
+
+    @contextmanager
+    def _guarded(self, what: str, agent: str) -> Iterator[None]:
+        """The message is on file, so to stop at it would be to stop at every restart too."""
+        try:
+            yield
+        except (ArithmeticError, LookupError, ValueError) as error:
+            self._warn(f"{what} of {agent} could not be mapped: {error!r}")
+
     def _stamp_of(self, run: Run, sequence: int) -> int:
         return int(self._atlas.keyframes.stamp_ns[run.keyframes[sequence]])
 
     def _accept(self, peer: Peer, message: Keyframe) -> None:
-        atlas = self._atlas
+        atlas, sent = self._atlas, message
+        message = _at_working_size(sent, peer.run)
         if peer.run:
             T_odom_imu = atlas.keyframes.T_odom_imu[peer.run.keyframes[-1]]
             check_step(message, peer.run.rig, self._stamp_of(peer.run, -1), T_odom_imu)
@@ -117,19 +170,21 @@ class Server:
                 f"{message.agent} has an IMU, so it would turn and scale the saved map, which was "
                 "made with none; give --no-imu, or leave out --localize-only"
             )
-        self.commit(message)
+        self.commit(sent)
         if peer.run is None:
             peer.run = Run.begun_by(message, len(atlas.runs))
+            peer.run.image_size = tuple(sent.image_size.tolist())
             atlas.runs.append(peer.run)
         try:
-            self._take(peer.run, message)
-        except (ArithmeticError, LookupError, ValueError) as error:
-            # The keyframe is on file, so to stop here would be to stop at every restart too.
-            self._warn(f"a keyframe of {message.agent} could not be mapped: {error!r}")
+            with self._guarded("a keyframe", message.agent):
+                self._take(peer.run, message)
         finally:
             if not peer.run.keyframes:
                 peer.run = None
                 atlas.runs.pop()
+        image = peer.early_images.pop(message.sequence, None)
+        if image and peer.run and image.sequence < peer.expected:
+            self._take_image(peer.run, image)
 
     def _warn(self, text: str) -> None:
         if text not in self._warnings and len(self._warnings) < _MAX_WARNINGS:
@@ -142,15 +197,15 @@ class Server:
         with self._timer("local BA"):
             adjust_newest(self._atlas, run)
         with self._timer("places"):
-            self._schedule.note(self._fusion.consider(keyframe))
+            self._schedule.note(self._loop_closer.consider(keyframe))
         with self._timer("culling"):
             self._cull(run)
 
     def _cull(self, run: Run) -> None:
-        atlas, spared = self._atlas, self._fusion.keyframes_in_use() | set(range(self._pinned))
+        atlas, spared = self._atlas, self._loop_closer.keyframes_in_use() | set(range(self._pinned))
         if self._settings.cull:
             cull_behind_window(atlas, run, spared)
-            for keyframe in self._fusion.release():
+            for keyframe in self._loop_closer.release():
                 if keyframe not in spared:
                     cull_if_redundant(atlas, keyframe)
         if self._settings.keyframe_budget:
@@ -180,9 +235,9 @@ class Server:
         if self._second_look_owed:
             self._second_look_owed = False
             with self._timer("places"):
-                self._schedule.note(self._fusion.look_again())
+                self._schedule.note(self._loop_closer.look_again())
         with self._timer("snapshots"):
-            job = self._schedule.next_job() if self._pinned else self._ranging.next_job()
+            job = self._slot.next_job(self._job_sources())
         if isinstance(job, Job) and self._pinned:
             self._problem = job.problem
         return job
@@ -192,29 +247,46 @@ class Server:
         if self._problem is not None:
             solution, self._problem = pinned(solution, self._problem, self._pinned), None
         with self._timer("snapshots"):
-            self._ranging.finish_job(solution)
+            self._slot.finish_job(solution)
+            self._loop_closer.settle()
+        for text in self._setbacks():
+            self._warn(text)
+
+    def _job_sources(self) -> Iterator[JobSource]:
+        """In order of precedence. A thin fusion is always due, so it never goes first twice."""
+        if self._pinned:
+            yield self._schedule
+            return
+        self._thin_goes_first ^= True
+        if self._thin_goes_first:
+            yield self._ranging.thin_fusions
+        yield from (self._ranging.merges, self._schedule, self._ranging.thin_fusions)
 
     def request_optimisation(self) -> None:
         """Make the next jobs thorough ones, for every map, after a search for missed merges."""
-        self._second_look_owed = not self._pinned
+        self._second_look_owed = True
         self._schedule.request_thorough()
         self._ranging.request_last()
 
     @property
     def failures(self) -> list[str]:
         """Why optimisations failed, if any did. Each left its map as it was."""
-        return list(self._schedule.failures)
+        return list(self._slot.failures)
 
     @property
     def warnings(self) -> list[str]:
         """All that has gone wrong, `failures` too, each said once."""
+        ranged = self._ranging.warnings(fusing=self._slot.out not in (None, self._schedule))
+        return list(dict.fromkeys(self._warnings + self._setbacks() + ranged))
+
+    def _setbacks(self) -> list[str]:
         failed = [f"an optimisation failed, and left its map as it was: {x}" for x in self.failures]
         names = [
             [self._atlas.run_of(k).agent for k in (c.query, c.candidate)]
-            for c in self._fusion.undone
+            for c in self._loop_closer.undone
         ]
         undone = [f"the merge of {a} with {b} proved wrong, and was undone" for a, b in names]
-        return list(dict.fromkeys(self._warnings + failed + undone + self._ranging.warnings()))
+        return failed + undone
 
     def result(self, frames: bool = True) -> MapResult:
         """The maps as they stand; without `frames`, only the keyframes' poses are worked out."""
@@ -224,9 +296,10 @@ class Server:
             (*(self._trajectory(run, frames) for run in atlas.runs), *self._ranging.thin_runs()),
             atlas.points.position[points],
             atlas.points.map_id[points],
-            tuple(map(self._junction, self._fusion.loops)),
-            tuple(map(self._junction, self._fusion.merges)),
+            tuple(map(self._junction, self._loop_closer.loops)),
+            tuple(map(self._junction, self._loop_closer.merges)),
             self._ranging.result(),
+            self._loop_closer.near_misses.report(),
         )
 
     def _trajectory(self, run: Run, frames: bool) -> MappedTrajectory:
@@ -253,6 +326,7 @@ class Server:
             T_imu_cam,
             metric,
             run.rig.has_imu,
+            run.estimate() if frames else None,
         )
 
     def _junction(self, closure: Closure) -> Junction:

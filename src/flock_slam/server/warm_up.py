@@ -2,10 +2,15 @@
 
 import numpy as np
 
+from flock_slam.frontend.describer import Describer
+from flock_slam.geometry.image_warp import WARP_TERMS, warped
 from flock_slam.geometry.lie import transform
+from flock_slam.geometry.radtan import RadTanCamera
+from flock_slam.geometry.rolling_shutter import unrolled
 from flock_slam.model.messages import DESCRIPTOR_BYTES, PIXEL_STEPS, Keyframe
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S
 from flock_slam.model.settings import ServerSettings
+from flock_slam.server.loop_closing.sift import guided_matches, mutual_matches
 from flock_slam.server.optimiser import Job, Solution
 from flock_slam.server.server import Server
 
@@ -23,8 +28,20 @@ def warm_up() -> None:
             server.receive(_keyframe(agent, sequence))
     if isinstance(job := server.next_job(), Job):
         server.finish_job(Solution(job.problem.states))
+    unrolled(warped(np.zeros((1, 2)), np.zeros(WARP_TERMS)), np.zeros((1, 3)))
     server.feedback(0)
     server.result()
+    _match_images()
+
+
+def _match_images() -> None:
+    image = np.random.default_rng(0).integers(0, 256, (96, 96), np.uint8)
+    describer = Describer(RadTanCamera(96, 96, 90.0, 90.0, 48.0, 48.0), 20)
+    for up_cam in np.eye(3)[1:]:
+        describer.describe(image, np.empty((0, 2)), up_cam)
+    cosines, xy = np.zeros((2, 2), np.float32), np.zeros((2, 2))
+    mutual_matches(cosines, xy, 1.0)
+    guided_matches(cosines, xy, np.zeros((2, 2, 2)), xy, 1.0, 1.0)
 
 
 def _keyframe(agent: str, sequence: int) -> Keyframe:

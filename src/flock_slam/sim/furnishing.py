@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,6 +58,18 @@ def booth(rng: np.random.Generator) -> list[Solid]:
     for y in np.linspace(-1.4, 1.4, 4):
         foot = np.array([rng.uniform(-0.3, 0.8), y, 0.0])
         solids.append(_standing(foot, rng.uniform([0.4, 0.4, 0.5], [0.8, 0.8, 1.8]), rng.random()))
+    return solids
+
+
+def aisle(rng: np.random.Generator, length_m: float) -> list[Solid]:
+    """Two rows of racks 3.6 m apart, with boxes before them. It runs along x from the origin."""
+    solids, edges = [], np.linspace(0.0, length_m, round(length_m / 3.0) + 1)
+    for start, end in pairwise(edges.tolist()):
+        for side in (-1.0, 1.0):
+            middle, rack = (start + end) / 2, np.array([end - start - 0.05, 1.0, 3.0])
+            solids.append(_standing(np.array([middle, 2.3 * side, 0.0]), rack))
+            place = np.array([middle + rng.uniform(-1, 1), 1.65 * side, rng.uniform(0.0, 2.0)])
+            solids.append(_standing(place, rng.uniform([0.4, 0.3, 0.4], [1.0, 0.5, 0.9])))
     return solids
 
 

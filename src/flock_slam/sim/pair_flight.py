@@ -14,7 +14,7 @@ from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Trajectory
 from flock_slam.pair.stereo.formation import Waypoint
 from flock_slam.pair.stereo.uav import StereoOutput
-from flock_slam.recordings.euroc import write_euroc
+from flock_slam.recordings.formats.euroc import write_euroc
 from flock_slam.sim.missions import Mission
 from flock_slam.sim.motion import wander
 from flock_slam.sim.multirotor import Multirotor

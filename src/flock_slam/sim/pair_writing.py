@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 
 from flock_slam.model.errors import RecordingError
 from flock_slam.model.ranges import Radios, Ranges, Tag
-from flock_slam.recordings.ranges import write_radios, write_ranges
+from flock_slam.recordings.formats.ranges import write_radios, write_ranges
 from flock_slam.sim.pair_flight import PairFlight
 
 _RANGES, _RADIOS = "ranges.csv", "anchors.yaml"

@@ -7,7 +7,7 @@ import numpy as np
 
 from flock_slam.model.errors import RecordingError, SettingsError
 from flock_slam.model.ranges import Radios, Ranges, Tag
-from flock_slam.recordings.ranges import write_radios, write_ranges
+from flock_slam.recordings.formats.ranges import write_radios, write_ranges
 from flock_slam.sim.ranges import RangeErrors, simulate_ranges
 from flock_slam.sim.simulation import Simulation
 

@@ -2,7 +2,7 @@
 
 Every face is a parallelogram with coordinates u and v in [0, 1]. Its homography H takes an
 undistorted ray (x, y, 1) to (u, v, 1) / depth, so coverage, depth and texture coordinates are all
-linear in the ray. Rays come from the lens model itself: no image is warped afterwards.
+linear in the ray. Rays come from the camera model itself: no image is warped afterwards.
 
 Pixels are handled in tiles. A tile's `bounds` are the centre and half size of its rays' box, and
 its `slopes` are d(x, y) / d(column, row). Indices are unsigned where that spares numba's check

@@ -22,7 +22,7 @@ from flock_slam.sim.motion import Motion, without_sign_flips
 _TURN_CROSSOVER_S = 0.25  # faster turns come from the gyro
 _NODE_GAP_S = 0.1
 _TRUTH_SIGMA_M = 0.004  # at each node; larger departures count only linearly (Huber)
-# An IMU in flight errs several times more than its data sheet says. Trusting it more would bend
+# An IMU in flight errs several times more than its data sheet says. Trusting it more would distort
 # the motion to fit its errors, and hand estimators a better IMU than the real one.
 _IN_FLIGHT = 5.0
 _WORST_GYRO_RAD_S = 0.03  # EuRoC's truth and gyro differ by a tenth of this at most
@@ -82,10 +82,10 @@ def _orientations(t: Array, truth: Rotation, gyro: Array, name: str) -> Rotation
     rates = (gyro[1:] + gyro[:-1]) / 2
     excess = rates - (truth[:-1].inv() * truth[1:]).as_rotvec() / gaps_s
     bias = excess.mean(axis=0)
-    misfit = np.sqrt((_smooth(excess - bias, 0.05 / gaps_s.mean()) ** 2).mean())
-    if misfit > _WORST_GYRO_RAD_S:
+    residual = np.sqrt((_smooth(excess - bias, 0.05 / gaps_s.mean()) ** 2).mean())
+    if residual > _WORST_GYRO_RAD_S:
         raise RecordingError(
-            f"{name}: truth and gyro disagree by {misfit:.2f} rad/s; the truth must be the IMU's "
+            f"{name}: truth and gyro disagree by {residual:.2f} rad/s; the truth must be the IMU's "
             "pose on the IMU's clock"
         )
     steps = Rotation.from_rotvec((rates - bias) * gaps_s).as_matrix()
@@ -123,14 +123,14 @@ def _positions(t: Array, truth: Array, R_world_imu: Array, accel: Array, noise: 
     )
     model = sparse.bmat([[white * second, white * turned_bias, white * tilt], [None, walk, None]])
     target = np.append(white * np.tile(steady, count - 2), np.zeros(size - 3))
-    normal, pull = model.T @ model, model.T @ target
+    normal, neg_gradient = model.T @ model, model.T @ target
     weak_prior = np.ones(size + 2)  # without turns, bias and tilt cannot be told apart
     weights = np.full(size, _TRUTH_SIGMA_M**-2)
     for _ in range(4):
         anchors = sparse.diags(np.append(weights, weak_prior))
-        pulled = pull + np.append(weights * wanted, np.zeros(size + 2))
+        right_side = neg_gradient + np.append(weights * wanted, np.zeros(size + 2))
         # The matrix is positive definite; pivoting would only fill it in.
         factor = splu((normal + anchors).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-        correction = factor.solve(pulled)[:size]
+        correction = factor.solve(right_side)[:size]
         weights = 1 / (_TRUTH_SIGMA_M * np.maximum(np.abs(correction - wanted), _TRUTH_SIGMA_M))
     return np.asarray(integrated + CubicSpline(nodes, correction.reshape(-1, 3))(t))

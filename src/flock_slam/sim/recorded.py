@@ -4,7 +4,7 @@ from pathlib import Path
 
 from flock_slam.model.errors import RecordingError
 from flock_slam.model.samples import ImuSamples, Trajectory
-from flock_slam.recordings.euroc import euroc_root, read_imu
+from flock_slam.recordings.formats.euroc import euroc_root, read_imu
 from flock_slam.recordings.opening import read_truth
 
 

@@ -1,4 +1,4 @@
-"""What a lens sees of a world: the light on each pixel, and its depth."""
+"""What a camera sees of a world: the light on each pixel, and its depth."""
 
 from dataclasses import dataclass
 

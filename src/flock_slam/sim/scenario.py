@@ -33,6 +33,8 @@ class WorldPlan(_Plan):
     clearance_m: float = Field(default=0.7, ge=0.2, le=10.0)
     photographs: Path | None = None
     twins: tuple[tuple[float, float, float], ...] = ()
+    aisles: tuple[tuple[float, float, float], ...] = ()
+    aisle_m: float = Field(default=30.0, ge=3.0, le=200.0)
 
 
 class CameraPlan(_Plan):

@@ -32,14 +32,19 @@ class TofCamera:
         self, world: World, noise_m: float, range_m: float, correction: DepthCorrection | None
     ) -> None:
         self._noise_m, self._range_m, self._correction = noise_m, range_m, correction
-        lens = TOF_CAMERA
-        cx, cy = (_RAYS * (each + 0.5) - 0.5 for each in (lens.cx, lens.cy))
+        camera = TOF_CAMERA
+        cx, cy = (_RAYS * (each + 0.5) - 0.5 for each in (camera.cx, camera.cy))
         fine = RadTanCamera(
-            _RAYS * lens.width, _RAYS * lens.height, _RAYS * lens.fx, _RAYS * lens.fy, cx, cy
+            _RAYS * camera.width,
+            _RAYS * camera.height,
+            _RAYS * camera.fx,
+            _RAYS * camera.fy,
+            cx,
+            cy,
         )
         self._renderer = Renderer(world, fine)
         self._fine_x, self._fine_y = _rays(fine)
-        self._x, self._y = _rays(lens)
+        self._x, self._y = _rays(camera)
 
     def shoot(self, stamp_ns: int, T_world_tof: Array, rng: np.random.Generator) -> DepthFrame:
         view = self._renderer.render(T_world_tof, with_depth=True)

@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import yaw_rotation
 from flock_slam.model.errors import SettingsError
-from flock_slam.sim.furnishing import BOOTH_RADIUS_M, booth, furnish
+from flock_slam.sim.furnishing import BOOTH_RADIUS_M, aisle, booth, furnish
 from flock_slam.sim.scenario import WorldPlan
 from flock_slam.sim.solids import Solid
 from flock_slam.sim.textures import Finish, mip_levels, paint, read_photographs
@@ -57,11 +57,18 @@ def build_world(plan: WorldPlan, paths: Sequence[Array], seed: int, threads: int
     points = points[np.unique(np.round(points / _PATH_STEP_M), axis=0, return_index=True)[1]]
     low = points.min(axis=0) - (plan.walls_m, plan.walls_m, plan.floor_m)
     high = points.max(axis=0) + (plan.walls_m, plan.walls_m, plan.ceiling_m)
-    twins = _twins(plan, rng, low[2], points)
-    for x, y, _ in plan.twins:
-        low[:2] = np.minimum(low[:2], np.array([x, y]) - BOOTH_RADIUS_M)
-        high[:2] = np.maximum(high[:2], np.array([x, y]) + BOOTH_RADIUS_M)
-    booths = np.array([(x, y, low[2] + 1.0) for x, y, _ in plan.twins]).reshape(-1, 3)
+    twins = _copies(booth(rng), plan.twins, plan, rng, low[2], points)
+    spots = [(x, y) for x, y, _ in plan.twins]
+    if plan.aisles:
+        twins += _copies(aisle(rng, plan.aisle_m), plan.aisles, plan, rng, low[2], points)
+        along = np.arange(0.0, plan.aisle_m + 1.0)
+        for x, y, yaw_deg in plan.aisles:
+            yaw = np.radians(yaw_deg)
+            spots += zip(x + along * np.cos(yaw), y + along * np.sin(yaw), strict=True)
+    for spot in spots:
+        low[:2] = np.minimum(low[:2], np.array(spot) - BOOTH_RADIUS_M)
+        high[:2] = np.maximum(high[:2], np.array(spot) + BOOTH_RADIUS_M)
+    booths = np.array([(x, y, low[2] + 1.0) for x, y in spots]).reshape(-1, 3)
 
     def is_clear(solid: Solid) -> bool:
         return bool(
@@ -94,18 +101,22 @@ def _finishes(rng: np.random.Generator, faces: Array) -> list[Finish]:
     return [Finish(int(rng.integers(2**62)), float(grey * share), busyness) for share in light]
 
 
-def _twins(
-    plan: WorldPlan, rng: np.random.Generator, floor_z: float, points: Array
+def _copies(
+    solids: list[Solid],
+    places: Sequence[tuple[float, float, float]],
+    plan: WorldPlan,
+    rng: np.random.Generator,
+    floor_z: float,
+    points: Array,
 ) -> list[tuple[Array, list[Finish]]]:
-    """Copies of one booth, alike to the last mark."""
-    solids = booth(rng)
+    """One booth or aisle at each of `places`, alike to the last mark."""
     finishes = [
         replace(finish, busyness=0.9)
         for solid in solids
         for finish in _finishes(rng, solid.faces())
     ]
     copies = []
-    for x, y, yaw_deg in plan.twins:
+    for x, y, yaw_deg in places:
         R, t = yaw_rotation(np.radians(yaw_deg)), np.array([x, y, floor_z])
         placed = [solid.moved(R, t) for solid in solids]
         if min(solid.distances(points).min() for solid in placed) < plan.clearance_m:

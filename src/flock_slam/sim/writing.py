@@ -12,14 +12,14 @@ import yaml
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import RecordingError
 from flock_slam.model.samples import Frame
-from flock_slam.recordings.bag_writer import write_bag
 from flock_slam.recordings.calibration import write_kalibr
-from flock_slam.recordings.euroc import write_euroc
-from flock_slam.recordings.images import encode
+from flock_slam.recordings.formats.bag_writer import write_bag
+from flock_slam.recordings.formats.euroc import write_euroc
+from flock_slam.recordings.formats.images import encode
+from flock_slam.report.provenance import RECEIPT
 from flock_slam.sim.depth import write_tof
 from flock_slam.sim.simulation import Flight, Shot, Simulation
 
-_RECEIPT = "simulated.yaml"  # marks a folder as ours to replace
 _DEEPEST_MM = 65535
 
 
@@ -34,7 +34,7 @@ class Written:
 def check_replaceable(out: Path, names: Iterable[str]) -> None:
     """Refuse to write over anything but an earlier simulation."""
     for name in names:
-        if not (out / name / _RECEIPT).is_file() and (found := _ours(out / name)):
+        if not (out / name / RECEIPT).is_file() and (found := _ours(out / name)):
             raise RecordingError(f"{found[0]} exists and was not simulated; choose another --out")
 
 
@@ -68,7 +68,7 @@ def write_flight(
         plan = yaml.safe_dump(scenario.model_dump(mode="json", exclude_unset=True), sort_keys=False)
         source = "real" if flight.imu_is_real else "synthetic"
         note = f"# Flight {flight.name} of this scenario: rendered images, {source} IMU.\n"
-        (folder / _RECEIPT).write_text(note + plan, encoding="utf-8")
+        (folder / RECEIPT).write_text(note + plan, encoding="utf-8")
         for stale in _ours(folder):
             shutil.rmtree(stale) if stale.is_dir() else stale.unlink()
         for entry in draft.iterdir():

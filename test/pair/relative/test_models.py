@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from flock_slam.pair.relative import models
 from flock_slam.pair.relative.filter import RelativeFilter
-from flock_slam.pair.relative.state import HEAD, Noise, Sightings, State
+from flock_slam.pair.relative.state import HEAD, Noise, Observations, State
 
 RNG = np.random.default_rng(0)
 LANDMARKS = RNG.uniform((-0.5, -0.4, 0.1, -0.002, -0.002), (0.5, 0.4, 0.4, 0.002, 0.002), (4, 5))
@@ -86,14 +86,14 @@ def test_jacobian_by_the_odometry():
     np.testing.assert_allclose(G, numeric(disturbed, 12), atol=1e-8)
 
 
-def test_jacobian_of_the_sightings():
+def test_jacobian_of_the_observations():
     found = numeric(lambda error: models.observe(STATE.moved(error))[0].ravel(), STATE.size)
     np.testing.assert_allclose(models.observe(STATE)[1].reshape(16, -1), found, atol=1e-8)
 
 
 def test_jacobian_of_the_epipolar_lines():
     exact = replace(STATE, landmarks=LANDMARKS * (1, 1, 1, 0, 0))
-    seen = Sightings(models.observe(exact)[0], np.full((4, 4), 0.002))
+    seen = Observations(models.observe(exact)[0], np.full((4, 4), 0.002))
 
     def misses(error):
         state = STATE.head.moved(error)

@@ -5,7 +5,7 @@ import pytest
 from made_up import pose, rig
 from two_views import swinging, views
 
-from flock_slam.agent.tracker import Tracks
+from flock_slam.frontend.tracker import Tracks
 from flock_slam.model.errors import MessageError
 from flock_slam.model.results import AgentOutput
 from flock_slam.model.samples import Frame, Odometry

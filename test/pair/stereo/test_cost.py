@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from flock_slam.pair.stereo.batches import nudged
 from flock_slam.pair.stereo.cost import distances_at, ranges_in
-from flock_slam.pair.stereo.sightings import CAUCHY_WIDTH, normal_blocks, triangulate
+from flock_slam.pair.stereo.observations import CAUCHY_WIDTH, normal_blocks, triangulate
 from flock_slam.pair.stereo.spline import spline_weights
 
 
@@ -70,7 +70,7 @@ def test_the_imu_jacobian_is_the_residuals_slope(windows):
     assert np.abs(slope(residuals, direction) - expected).max() < 1e-3 * np.abs(expected).max()
 
 
-def test_the_pulls_are_minus_the_gradient_of_the_cauchy_cost(windows):
+def test_the_right_hand_side_is_minus_the_gradient_of_the_cauchy_cost(windows):
     window, rng = windows[0], np.random.default_rng(0)
     points, xy, weights = (
         each[window.placed] for each in (window.points, window.xy, window.weights)

@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 
 from flock_slam.geometry.lie import inverse
 from flock_slam.model.errors import FlockError
-from flock_slam.recordings.bag_files import messages, opened
 from flock_slam.recordings.depth.bags import Topics
 from flock_slam.recordings.depth.images import depth_of_message
 from flock_slam.recordings.depth.opening import open_depth
+from flock_slam.recordings.formats.bag_files import messages, opened
 
 STORE = get_typestore(Stores.ROS2_HUMBLE)
 MOUNT = pose(0.1, 0.0, 0.05, (-1.2, 1.2, -1.2))

@@ -16,7 +16,7 @@ from flock_slam.pair.relative.state import (
     ROTATION,
     SCALE,
     Noise,
-    Sightings,
+    Observations,
     State,
 )
 
@@ -128,8 +128,8 @@ class RelativeFilter:
             self.covariance = self.covariance.take(rows, 0).take(rows, 1)
             self._pixel_sizes = self._pixel_sizes[which]
 
-    def add(self, seen: Sightings, inverse_depths: Array, usual: float) -> None:
-        """Append landmarks, of which the next `update` learns from the same sightings.
+    def add(self, seen: Observations, inverse_depths: Array, usual: float) -> None:
+        """Append landmarks, of which the next `update` learns from the same observations.
 
         Their priors are so wide that they serve only to linearise about. `usual` is the scene's
         inverse depth.
@@ -145,8 +145,8 @@ class RelativeFilter:
         self.state = replace(self.state, landmarks=np.vstack([self.state.landmarks, new]))
         self.covariance, self._pixel_sizes = P, np.vstack([self._pixel_sizes, seen.pixel_sizes])
 
-    def update(self, seen: Sightings) -> Array:
-        """Correct the state by a sighting of every landmark, and return the mask of those that fit.
+    def update(self, seen: Observations) -> Array:
+        """Correct the state by an observation of every landmark; return the mask of the inliers.
 
         The others have had no effect, and are forgotten.
         """
@@ -164,7 +164,7 @@ class RelativeFilter:
         self.keep(fits)
         return fits
 
-    def glance(self, seen: Sightings, back_a: Array, back_b: Array, usual: float) -> bool:
+    def glance(self, seen: Observations, back_a: Array, back_b: Array, usual: float) -> bool:
         """Correct the state by matches that are seen once, and so give only an epipolar line.
 
         `back_a` and `back_b` are the poses of their two images in the present cameras. Unless
@@ -172,10 +172,10 @@ class RelativeFilter:
         chance and False is returned.
         """
         prior, P = self.state.head, self.covariance
-        pull, information = np.zeros(HEAD), np.zeros((HEAD, HEAD))
+        neg_gradient, information = np.zeros(HEAD), np.zeros((HEAD, HEAD))
         sigma_px = self._noise.match_sigma_px
         for _ in range(_GLANCE_ITERATIONS):
-            error = P[:HEAD, :HEAD] @ pull
+            error = P[:HEAD, :HEAD] @ neg_gradient
             then, F = carried(prior.moved(error), back_a, back_b)
             rho = models.triangulate(then.R_a_b, then.baseline, seen, usual, sigma_px)[0]
             misses_px, H = models.epipolar_misses(then, seen, rho)
@@ -186,14 +186,17 @@ class RelativeFilter:
             weights *= min(1.0, _MOST_INDEPENDENT / weights.sum()) / sigma_px**2
             own = (H.T * weights) @ H
             shared = np.linalg.inv(np.eye(HEAD) + own @ P[:HEAD, :HEAD])
-            pull, information = shared @ ((H.T * weights) @ (misses_px + H @ error)), shared @ own
+            neg_gradient, information = (
+                shared @ ((H.T * weights) @ (misses_px + H @ error)),
+                shared @ own,
+            )
         close = np.count_nonzero(np.abs(misses_px) < _CLOSE_SIGMAS * sigma_px)
         if (
             close < _POSE_FREEDOM + _CLOSE_SHARE * len(seen)
-            or pull @ P[:HEAD, :HEAD] @ pull > _GLANCE_GATE
+            or neg_gradient @ P[:HEAD, :HEAD] @ neg_gradient > _GLANCE_GATE
         ):
             return False
-        self.state = self.state.moved(P[:, :HEAD] @ pull)
+        self.state = self.state.moved(P[:, :HEAD] @ neg_gradient)
         self.covariance = P - P[:, :HEAD] @ information @ P[:HEAD]
         return True
 
@@ -232,7 +235,7 @@ def _inverse(S: Array) -> Array:
 
 
 def _gated(weights: Array, residuals: Array) -> tuple[Array, Array]:
-    """The innovation's inverse covariance less the landmarks that misfit, and which are left.
+    """The innovation's inverse covariance less the landmarks that are outliers, and which are left.
 
     Each is tested against the prior and all the others. A test against the prior alone would pass
     any mismatch while the pose is vague, and fail every landmark when an odometry jumps.
@@ -241,9 +244,9 @@ def _gated(weights: Array, residuals: Array) -> tuple[Array, Array]:
     fits, each = np.ones(count, bool), np.arange(count)
     while fits.any():
         left = each[fits]
-        pulls = (weights @ residuals).reshape(count, 4, 1)[left]
+        neg_gradients = (weights @ residuals).reshape(count, 4, 1)[left]
         blocks = weights.reshape(count, 4, count, 4)[left, :, left]
-        tests = (pulls * np.linalg.solve(blocks, pulls)).sum(axis=(1, 2))
+        tests = (neg_gradients * np.linalg.solve(blocks, neg_gradients)).sum(axis=(1, 2))
         if tests[worst := tests.argmax()] < _GATE:
             break
         fits[left[worst]] = False

@@ -70,7 +70,7 @@ class Lock:
         self.doubt: str | None = None
         self._noise, self._rng = noise, rng
         self._banned = np.empty(0, np.int64)
-        self._misfits = self._restless = self._rejected = self._held = 0
+        self._contradictions = self._restless = self._rejected = self._held = 0
         self._now_ns = self._seen_ns = pair.a.stamp_ns
         then = replace(pair, a=matches.a, b=matches.b)
         self._take(then, matches[start.inliers])
@@ -113,9 +113,9 @@ class Lock:
             fitted = self._take(pair, near[near.distances <= _MOST_BITS])
         self._rejected, self._held = 0, len(self.ids)
         if fitted and agreeing.sum() >= _LEAST_AGREEING_SHARE * len(agreeing):
-            self._misfits = 0
+            self._contradictions = 0
         elif len(agreeing) >= FEWEST_INLIERS:
-            self._misfits += 1
+            self._contradictions += 1
         self.doubt = self._doubt(band_px)
 
     def resume(self, pair: Pair, verified: Candidates) -> bool:
@@ -125,7 +125,7 @@ class Lock:
         """
         if self.doubt == _MOTION or not self._take(pair, verified):
             return False
-        self.doubt, self._misfits = None, 0
+        self.doubt, self._contradictions = None, 0
         return True
 
     def update(self, pair: Pair) -> None:
@@ -161,9 +161,9 @@ class Lock:
         # Both poses that fit a flat scene fit its matches, but only one fits the landmarks' motion.
         if self._restless >= _STRIKES or self.filter.state.scale < -3.0 * self.filter.scale_sigma:
             return _MOTION
-        if band_px > _WIDEST_BAND_PX or (self.coasting and self._misfits):
+        if band_px > _WIDEST_BAND_PX or (self.coasting and self._contradictions):
             return "the views overlap again"
-        return "the matches contradicted the pose" if self._misfits >= _STRIKES else None
+        return "the matches contradicted the pose" if self._contradictions >= _STRIKES else None
 
     def _note_depths(self, inverse_depths: Array) -> None:
         self._usual = max(float(np.median(inverse_depths)), 1e-3)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, kernel, rows_in
-from flock_slam.geometry.matching import MAX_DISTANCE, hamming, words_of
-from flock_slam.pair.relative.state import Sightings
+from flock_slam.geometry.matching import MAX_DISTANCE, hamming, packed
+from flock_slam.pair.relative.state import Observations
 from flock_slam.pair.relative.views import PairView
 
 _RATIO = 0.8  # a match must beat each corner's best at any other spot by this factor
@@ -27,7 +27,7 @@ class Candidates:
     @staticmethod
     def between(a: PairView, b: PairView) -> "Candidates":
         """By brute force, between two views that have descriptors."""
-        found = _alike(words_of(a.descriptors), words_of(b.descriptors))
+        found = _alike(packed(a.descriptors), packed(b.descriptors))
         found = found[np.argsort(found[:, 2], kind="stable")]
         return Candidates(a, b, found[:, :2], found[:, 2].copy())
 
@@ -38,8 +38,8 @@ class Candidates:
         return Candidates(self.a, self.b, self.rows[which], self.distances[which])
 
     @property
-    def seen(self) -> Sightings:
-        return _sightings(self.a, self.b, self.rows[:, 0], self.rows[:, 1])
+    def seen(self) -> Observations:
+        return _observations(self.a, self.b, self.rows[:, 0], self.rows[:, 1])
 
     def unrivalled(self) -> "Candidates":
         """Those with no near equal at another spot of either image."""
@@ -64,18 +64,18 @@ class Candidates:
         return np.column_stack([a[rows[:, 0]], b[rows[:, 1]]]).astype(np.int64)
 
 
-def tracked(a: PairView, b: PairView, ids: Array) -> tuple[Array, Sightings]:
+def tracked(a: PairView, b: PairView, ids: Array) -> tuple[Array, Observations]:
     """The mask of the pairs `ids` (N, 2) whose tracks both still run, and where those are."""
     rows_a, rows_b = rows_in(a.track_ids, ids[:, 0]), rows_in(b.track_ids, ids[:, 1])
     alive = (rows_a >= 0) & (rows_b >= 0)
-    return alive, _sightings(a, b, rows_a[alive], rows_b[alive])
+    return alive, _observations(a, b, rows_a[alive], rows_b[alive])
 
 
-def _sightings(a: PairView, b: PairView, rows_a: Array, rows_b: Array) -> Sightings:
+def _observations(a: PairView, b: PairView, rows_a: Array, rows_b: Array) -> Observations:
     xy, sizes = np.empty((2, len(rows_a), 4))
     xy[:, :2], xy[:, 2:] = a.xy[rows_a], b.xy[rows_b]
     sizes[:, :2], sizes[:, 2:] = a.pixel_sizes[rows_a, None], b.pixel_sizes[rows_b, None]
-    return Sightings(xy, sizes)
+    return Observations(xy, sizes)
 
 
 @kernel

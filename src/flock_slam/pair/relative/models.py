@@ -3,7 +3,8 @@
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, fast_kernel
-from flock_slam.geometry.lie import hat
+from flock_slam.geometry.lie import hat, transform
+from flock_slam.geometry.triangulation import triangulate_anchored
 from flock_slam.pair.relative.state import (
     BASELINE,
     HEAD,
@@ -12,7 +13,7 @@ from flock_slam.pair.relative.state import (
     RATIO,
     ROTATION,
     SCALE,
-    Sightings,
+    Observations,
     State,
     rays_of,
 )
@@ -20,6 +21,8 @@ from flock_slam.pair.relative.state import (
 # The odometry's errors: A's and B's shift in the state's unit, then their turns, about A's axes.
 SHIFT_A, SHIFT_B, TURN_A, TURN_B = (slice(start, start + 3) for start in (0, 3, 6, 9))
 NEAREST_Z = 0.05  # of a ray that was 1 long: a landmark past this is beside or behind the camera
+_ANCHOR_WEIGHT = 1e3  # of A's corner over B's: a landmark lies on A's ray
+_NO_PRIOR = 1e3  # as the deviation of an inverse depth
 
 
 def advance(
@@ -89,24 +92,42 @@ def observe(state: State) -> tuple[Array, Array]:
 
 
 def triangulate(
-    R_a_b: Array, baseline: Array, seen: Sightings, usual: float = 0.0, spread_px: float = 0.0
+    R_a_b: Array, baseline: Array, seen: Observations, usual: float = 0.0, spread_px: float = 0.0
 ) -> tuple[Array, Array]:
     """Inverse depths in A (N,), none below zero, and by how many pixels each then misses in B.
 
     Where a parallax is small beside `spread_px`, its inverse depth leans to the `usual` one.
     """
-    far, shift, xy_b = rays_of(seen.xy[:, :2]) @ R_a_b, baseline @ R_a_b, seen.xy[:, 2:]
-    gap, slope = far[:, :2] - xy_b * far[:, 2:], shift[:2] - xy_b * shift[2]
-    pixel_sizes = np.maximum(seen.pixel_sizes[:, 0], seen.pixel_sizes[:, 2])
-    lean = (spread_px * pixel_sizes / usual) ** 2 if usual else 1e-12
-    rho = ((gap * slope).sum(axis=1) + lean * usual) / ((slope**2).sum(axis=1) + lean)
-    rho = np.maximum(rho, 0.0)
-    z = far[:, 2] - rho * shift[2]
-    misses = np.hypot(*(gap - rho[:, None] * slope).T) / pixel_sizes
-    return rho, np.where(z > NEAREST_Z, misses / np.maximum(z, NEAREST_Z), np.inf)
+    cameras = np.array([np.eye(4), transform(R_a_b, baseline)])
+    pixel_sizes = np.maximum(seen.pixel_sizes[:, 0], seen.pixel_sizes[:, 2]).astype(float)
+    prior = (float(usual), float(usual / spread_px) if usual and spread_px else _NO_PRIOR, 0.0)
+    return _triangulate(cameras, np.ascontiguousarray(seen.xy, float), pixel_sizes, prior)
 
 
-def epipolar_misses(state: State, seen: Sightings, inverse_depths: Array) -> tuple[Array, Array]:
+@fast_kernel
+def _triangulate(
+    cameras: Array, xy: Array, pixel_sizes: Array, prior: tuple[float, float, float]
+) -> tuple[Array, Array]:
+    rho, misses = np.full(len(xy), prior[0]), np.full(len(xy), np.inf)
+    views, both, landmark, in_b = np.zeros((2, 6)), np.ones(2, np.bool_), np.empty(3), np.empty(3)
+    for i in range(len(xy)):
+        for k in range(2):
+            views[k, 0], views[k, 1] = xy[i, 2 * k], xy[i, 2 * k + 1]
+            views[k, 2] = views[k, 5] = (1.0 if k else _ANCHOR_WEIGHT) / pixel_sizes[i]
+        if not triangulate_anchored(cameras, views, both, 0, prior, landmark):
+            continue
+        B, rho[i] = cameras[1], landmark[2]
+        for j in range(3):
+            in_b[j] = B[2, j] * (1.0 - rho[i] * B[2, 3])
+            for k in range(2):
+                in_b[j] += B[k, j] * (xy[i, k] - rho[i] * B[k, 3])
+        if in_b[2] > NEAREST_Z:
+            gap = np.hypot(in_b[0] / in_b[2] - xy[i, 2], in_b[1] / in_b[2] - xy[i, 3])
+            misses[i] = gap / pixel_sizes[i]
+    return rho, misses
+
+
+def epipolar_misses(state: State, seen: Observations, inverse_depths: Array) -> tuple[Array, Array]:
     """How far each match is off its epipolar line in B, and the Jacobian (N, HEAD) of the line.
 
     This is `observe` with each landmark eliminated. The unit is the pixel, of both images together.

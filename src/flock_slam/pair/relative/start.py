@@ -2,18 +2,17 @@
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import nearest_rotation
+from flock_slam.geometry.two_view import bearings, relative_poses
 from flock_slam.pair.relative.models import triangulate
-from flock_slam.pair.relative.state import Sightings, rays_of
+from flock_slam.pair.relative.state import Observations
 
 FEWEST_INLIERS = 20
 _LEAST_INLIER_SHARE = 0.4
-_SAMPLES = 15, 60  # the fewest and the most
-_MISS_CHANCE = 0.001  # of drawing no sample free of mismatches
+_TURN_SAMPLES = 15
 _MAX_TILT_RAD = 0.09  # between the two odometries' verticals, once turned into one frame
 _USUAL_TILT_RAD = 0.02  # this much costs what one mismatch does
 _TURN_ONLY_SHARE = 0.8  # of the five-point inliers fit a turn alone: they show no bearing
@@ -29,9 +28,9 @@ class Start:
 
 
 def find_start(
-    seen: Sightings, up_a: Array, up_b: Array, tolerance_px: float, rng: np.random.Generator
+    seen: Observations, up_a: Array, up_b: Array, tolerance_px: float, rng: np.random.Generator
 ) -> Start | None:
-    """Five-point RANSAC; None unless enough of the matches agree on a pose that gravity allows.
+    """None unless enough of the matches agree on a pose that gravity allows.
 
     Gravity often tells apart the two poses that fit a flat scene equally well.
     """
@@ -39,17 +38,14 @@ def find_start(
     if count < FEWEST_INLIERS:
         return None
     best, least_cost = Start(np.eye(3), np.zeros(3), np.zeros(count, bool)), np.inf
-    for drawn in range(_SAMPLES[1]):
-        if drawn >= _SAMPLES[0] and (1.0 - best.inliers.mean() ** 5) ** drawn < _MISS_CHANCE:
-            break
-        for R_a_b, bearing in _five_point(seen.xy[rng.choice(count, 5, replace=False)]):
-            if (tilt := _tilt(R_a_b, up_a, up_b)) > _MAX_TILT_RAD:
-                continue
-            for signed in (bearing, -bearing):
-                misses = triangulate(R_a_b, signed, seen)[1] / tolerance_px
-                cost = (np.minimum(misses, 1.0) ** 2).sum() + (tilt / _USUAL_TILT_RAD) ** 2
-                if cost < least_cost:
-                    best, least_cost = Start(R_a_b, signed, misses < 1.0), cost
+    tolerance = tolerance_px * float(np.median(seen.pixel_sizes))
+    for T_a_b in relative_poses(seen.xy[:, :2], seen.xy[:, 2:], tolerance, 2.0 * tolerance):
+        R_a_b, bearing = T_a_b[:3, :3].copy(), T_a_b[:3, 3].copy()
+        if (tilt := _tilt(R_a_b, up_a, up_b)) <= _MAX_TILT_RAD:
+            misses = triangulate(R_a_b, bearing, seen)[1] / tolerance_px
+            cost = (np.minimum(misses, 1.0) ** 2).sum() + (tilt / _USUAL_TILT_RAD) ** 2
+            if cost < least_cost:
+                best, least_cost = Start(R_a_b, bearing, misses < 1.0), cost
     turn = _turn_only(seen, tolerance_px, rng)
     if turn.inliers.sum() >= _TURN_ONLY_SHARE * best.inliers.sum():
         best = turn
@@ -61,29 +57,14 @@ def _tilt(R_a_b: Array, up_a: Array, up_b: Array) -> float:
     return float(np.linalg.norm(R_a_b @ up_b - up_a))
 
 
-def _five_point(xy: Array) -> list[tuple[Array, Array]]:
-    """Every `R_a_b` and bearing, up to its sign, that five matches (5, 4) allow."""
-    try:
-        essentials = cv2.findEssentialMat(xy[:, 2:].copy(), xy[:, :2].copy(), np.eye(3))[0]
-    except cv2.error:  # its polynomial vanishes if the two images are the same
-        return []
-    poses = []
-    for essential in () if essentials is None else essentials.reshape(-1, 3, 3):
-        if np.isfinite(essential).all():
-            one, other, bearing = cv2.decomposeEssentialMat(essential)
-            poses += [(one, bearing[:, 0]), (other, bearing[:, 0])]
-    return poses
-
-
-def _turn_only(seen: Sightings, tolerance_px: float, rng: np.random.Generator) -> Start:
+def _turn_only(seen: Observations, tolerance_px: float, rng: np.random.Generator) -> Start:
     """The best pose with no baseline, where the five-point problem is singular."""
-    a, b = rays_of(seen.xy[:, :2]), rays_of(seen.xy[:, 2:])
-    a, b = a / np.linalg.norm(a, axis=1)[:, None], b / np.linalg.norm(b, axis=1)[:, None]
+    a, b = bearings(seen.xy[:, :2]), bearings(seen.xy[:, 2:])
 
     def fitted(rows: Array) -> Start:
         R_a_b = nearest_rotation(a[rows].T @ b[rows])
         return Start(R_a_b, np.zeros(3), triangulate(R_a_b, np.zeros(3), seen)[1] < tolerance_px)
 
-    tries = (fitted(rng.choice(len(a), 2, replace=False)) for _ in range(_SAMPLES[0]))
+    tries = (fitted(rng.choice(len(a), 2, replace=False)) for _ in range(_TURN_SAMPLES))
     best = max(tries, key=lambda start: start.inliers.sum())
     return fitted(best.inliers) if best.inliers.sum() > 2 else best

@@ -64,7 +64,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Sightings:
+class Observations:
     """Where A and then B see some points, `xy` (N, 4), and the size of a pixel there (N, 4)."""
 
     xy: Array
@@ -73,8 +73,8 @@ class Sightings:
     def __len__(self) -> int:
         return len(self.xy)
 
-    def __getitem__(self, which: Array) -> "Sightings":
-        return Sightings(self.xy[which], self.pixel_sizes[which])
+    def __getitem__(self, which: Array) -> "Observations":
+        return Observations(self.xy[which], self.pixel_sizes[which])
 
 
 @dataclass(frozen=True)

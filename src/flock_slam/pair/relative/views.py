@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flock_slam.agent.describer import Describer
-from flock_slam.agent.tracker import Tracks
+from flock_slam.frontend.describer import Describer
+from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import exp_so3, transform
 from flock_slam.model.errors import MessageError

@@ -5,7 +5,7 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.matching import match_along_lines, match_nearby
-from flock_slam.geometry.resection import image_of
+from flock_slam.geometry.pnp import image_of
 from flock_slam.geometry.triangulation import epipolar_lines
 from flock_slam.model.features import Features
 from flock_slam.pair.stereo.window import Window
@@ -20,26 +20,30 @@ _GUESS_SIGMA = 0.2  # of the distance
 
 
 def match_across(window: Window, column: int, features: Features) -> None:
-    """Enter the sightings of the peer's keyframe in `column`, and triangulate new points."""
+    """Enter the observations of the peer's keyframe in `column`, and triangulate new points."""
     camera, rows = window.cameras[column], np.flatnonzero(window.placed)
     expected = image_of(camera, window.points[rows])
     rows, expected = (each[np.isfinite(expected[:, 0])] for each in (rows, expected))
     radii = _SEARCH_SIGMAS * features.sigmas
-    owners = match_nearby(expected, window.words[rows], features.xy, features.words, radii)
+    owners = match_nearby(
+        expected, window.descriptors[rows], features.xy, features.descriptors, radii
+    )
     enter(window, column, features, rows, owners)
 
     beside = window.own[np.abs(window.stamps_ns[window.own] - window.stamps_ns[column]).argmin()]
     rows = np.flatnonzero((window.weights[:, beside] > 0) & ~window.in_stereo)
     lines = epipolar_lines(inverse(camera) @ window.cameras[beside], window.xy[rows, beside])
     widths = _LINE_SIGMAS * features.sigmas * (owners < 0)
-    owners = match_along_lines(lines, window.words[rows], features.xy, features.words, widths)
+    owners = match_along_lines(
+        lines, window.descriptors[rows], features.xy, features.descriptors, widths
+    )
     rows = enter(window, column, features, rows, owners)
     doubtful = window.place(rows, _STEREO_ANGLE_RAD) | ~window.placed[rows]
     window.weights[rows[doubtful], column] = 0.0
 
 
 def enter(window: Window, column: int, features: Features, rows: Array, owners: Array) -> Array:
-    """Record each feature as a sighting of `rows[owners]`, unless that is -1; return those rows."""
+    """Record each feature as observing `rows[owners]`, unless that is -1; return those rows."""
     matched = owners >= 0
     rows = rows[owners[matched]]
     window.xy[rows, column] = features.xy[matched]
@@ -70,7 +74,9 @@ def guess_depths(window: Window) -> None:
     window.covariances[new] = _GUESS_SIGMA**2 * rays[:, :, None] * rays[:, None]
 
 
-def match_anywhere(words: Array, features: Features) -> Array:
-    """For each feature, the index of the descriptor among `words` that matches it, or -1."""
+def match_anywhere(descriptors: Array, features: Features) -> Array:
+    """For each feature, the index of the descriptor among `descriptors` that matches it, or -1."""
     everywhere = np.full(len(features.xy), 1e3)
-    return match_nearby(np.zeros((len(words), 2)), words, features.xy, features.words, everywhere)
+    return match_nearby(
+        np.zeros((len(descriptors), 2)), descriptors, features.xy, features.descriptors, everywhere
+    )

@@ -26,11 +26,12 @@ from flock_slam.model.errors import MessageError
 from flock_slam.model.ranges import Ranges
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import NS_PER_S
+from flock_slam.optim.imu_factor import ImuFactor
 from flock_slam.pair.stereo.batches import entries_of, errors_between
 from flock_slam.pair.stereo.cost import Share, distances_at, ranges_in
-from flock_slam.pair.stereo.inertial import GRAVITY, Link, Prior
+from flock_slam.pair.stereo.inertial import GRAVITY, Prior
 from flock_slam.pair.stereo.messages import MAX_POSES, StereoConsensus
-from flock_slam.pair.stereo.sightings import MIN_DEPTH_M, in_cameras
+from flock_slam.pair.stereo.observations import MIN_DEPTH_M, in_cameras
 from flock_slam.pair.stereo.window import SLOT_NS, Window, key_of
 from flock_slam.ranging.poses import logs
 
@@ -61,16 +62,16 @@ def solve_round(window: Window, penalty: Penalty | None) -> Array:
     if penalty is not None:
         keys = np.union1d(keys, penalty.keys)
     own = entries_of(rows_in(keys, window.keys))
-    H, pull = np.diag(np.tile(_DAMPING, len(keys))), np.zeros(6 * len(keys))
+    H, neg_gradient = np.diag(np.tile(_DAMPING, len(keys))), np.zeros(6 * len(keys))
     H[np.ix_(own, own)] += share.H
-    pull[own] = share.pull
+    neg_gradient[own] = share.neg_gradient
     held, off = rows_in(keys, window.keys), np.zeros((len(window.keys), 6))
     if penalty is not None:
         columns, theirs = rows_in(window.keys, penalty.keys), rows_in(keys, penalty.keys)
         both, apart = columns >= 0, np.zeros((len(columns), 6))
         apart[both] = errors_between(window.poses[columns[both]], penalty.poses[both])
         H[np.ix_(entries_of(theirs), entries_of(theirs))] += penalty.matrix
-        pull[entries_of(theirs)] -= penalty.duals + penalty.matrix @ apart.ravel()
+        neg_gradient[entries_of(theirs)] -= penalty.duals + penalty.matrix @ apart.ravel()
         if window.side and both.any():
             held, off = theirs[both], apart[both]
     # Nothing measures heading or position. The leader keeps their means over the window where they
@@ -78,12 +79,12 @@ def solve_round(window: Window, penalty: Penalty | None) -> Array:
     for axis, weight in enumerate(_GAUGE_WEIGHTS, start=2):
         entries = 6 * held + axis
         H[np.ix_(entries, entries)] += weight / len(held) ** 2
-        pull[entries] -= weight * off[:, axis].mean() / len(held)
-    step = cho_solve(cho_factor(H, check_finite=False), pull, check_finite=False)[own]
+        neg_gradient[entries] -= weight * off[:, axis].mean() / len(held)
+    step = cho_solve(cho_factor(H, check_finite=False), neg_gradient, check_finite=False)[own]
     if not np.isfinite(step).all():
         raise np.linalg.LinAlgError("the window's step is not finite")
     share.take(step)
-    return (share.H @ step - share.pull).reshape(-1, 6)
+    return (share.H @ step - share.neg_gradient).reshape(-1, 6)
 
 
 def round_message(window: Window, duals: Array, **header: Any) -> StereoConsensus:
@@ -136,7 +137,7 @@ def _outline(message: StereoConsensus, ours: Window) -> Window:
     pushes = np.diff(window.velocities[own], axis=0) / dt - GRAVITY
     turns = logs(R[:-1].swapaxes(1, 2) @ R[1:]) / dt
     steps = np.hstack([dt / 4, turns, (pushes[:, None] @ R[:-1])[:, 0]])
-    window.links = [Link.of(np.tile(step, (4, 1)), np.zeros(6), noise) for step in steps]
+    window.links = [ImuFactor.of(np.tile(step, (4, 1)), np.zeros(6), noise) for step in steps]
     window.prior = Prior(R[0], window.velocities[own[0]], np.zeros(6), message.prior.astype(float))
 
     if message.range_weight > 0 and len(window.peers):

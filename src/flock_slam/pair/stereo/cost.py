@@ -11,9 +11,10 @@ from scipy.linalg import cholesky, solve_triangular
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.samples import NS_PER_S
+from flock_slam.optim.bundle import SchurComplement
+from flock_slam.optim.imu_factor import STATE_SIZE
 from flock_slam.pair.stereo.batches import entries_of, nudged
-from flock_slam.pair.stereo.inertial import SIZE
-from flock_slam.pair.stereo.sightings import CAUCHY_WIDTH, normal_blocks
+from flock_slam.pair.stereo.observations import CAUCHY_WIDTH, normal_blocks
 from flock_slam.pair.stereo.spline import spline_weights
 from flock_slam.pair.stereo.window import SLOT_NS, Window
 from flock_slam.ranging.poses import hats
@@ -26,26 +27,26 @@ _LONGEST_PIECE_NS = 5 * SLOT_NS // 2  # of the spline, for a range to be fitted 
 
 @dataclass(frozen=True)
 class _Eliminated:
-    """Variables whose whitened step is `pull - coupling @ pose_steps[entries]`."""
+    """Variables whose whitened step is `neg_gradient - coupling @ pose_steps[entries]`."""
 
     coupling: Array
-    pull: Array
+    neg_gradient: Array
 
 
 class Share:
-    """The share at the window's present state: Hessian `H` (6 K, 6 K), and `pull` (6 K,).
+    """The share at the window's present state: Hessian `H` (6 K, 6 K), and `neg_gradient` (6 K,).
 
-    The pull is minus the gradient, with the points, velocities and biases at their best.
+    The neg_gradient is minus the gradient, with the points, velocities and biases at their best.
     """
 
     def __init__(self, window: Window) -> None:
         self._window = window
         ranges = window.ranges[ranges_in(window)]
         distances, J = distances_at(window, ranges.stamps_ns)
-        misfits = ranges.metres - distances
-        whiten = (2.0 * (ranges.sigmas**2 + (misfits / CAUCHY_WIDTH) ** 2)) ** -0.5
+        residuals = ranges.metres - distances
+        whiten = (2.0 * (ranges.sigmas**2 + (residuals / CAUCHY_WIDTH) ** 2)) ** -0.5
         J *= whiten[:, None]
-        self.H, self.pull = J.T @ J, J.T @ (whiten * misfits)
+        self.H, self.neg_gradient = J.T @ J, J.T @ (whiten * residuals)
         self._add_points(_LOOSE if len(ranges) and window.in_stereo.any() else _FIRM)
         self._add_imu()
 
@@ -53,10 +54,9 @@ class Share:
         """Move the window's poses by `step` (6 K,), and all else to its best for them."""
         window, own = self._window, self._window.own
         window.poses = nudged(window.poses, step.reshape(-1, 6))
-        whitened = (self._points.pull - self._points.coupling @ step).reshape(-1, 1, 3)
-        window.points[window.placed] += (whitened @ self._roots)[:, 0]
-        window.covariances[window.placed] = self._roots.swapaxes(1, 2) @ self._roots
-        whitened = self._motion.pull - self._motion.coupling @ step[entries_of(own)]
+        window.points[window.placed] += self._points.point_steps(step)
+        window.covariances[window.placed] = self._points.point_covariances()
+        whitened = self._motion.neg_gradient - self._motion.coupling @ step[entries_of(own)]
         moved = solve_triangular(self._motion_root, whitened, check_finite=False).reshape(-1, 9)
         window.velocities[own] += moved[:, :3]
         window.biases[own] += moved[:, 3:]
@@ -64,30 +64,27 @@ class Share:
     def _add_points(self, damping: float) -> None:
         window = self._window
         rows, pivots = window.placed, window.poses[:, :3, 3].copy()
-        points, tables = window.points[rows], (window.xy[rows], window.weights[rows])
-        U, pose_pulls, V, pulls, W = normal_blocks(
-            window.cameras, pivots, points, *map(np.ascontiguousarray, tables)
+        points = window.points[rows]
+        blocks = normal_blocks(
+            window.cameras, pivots, points, window.xy[rows], window.weights[rows]
         )
-        squares = ((points - pivots[-1]) ** 2).sum(axis=1)
-        V += np.eye(3) / (damping**2 * squares[:, None, None] + 1e-9)
-        self._roots = np.linalg.inv(np.linalg.cholesky(V))
-        coupling = (self._roots @ W).reshape(-1, len(self.pull))
-        self._points = _Eliminated(coupling, (self._roots @ pulls[..., None]).ravel())
-        each = np.arange(len(U))
-        self.H.reshape(len(U), 6, len(U), 6)[each, :, each] += U
-        self.H -= coupling.T @ coupling
-        self.pull += pose_pulls.ravel() - coupling.T @ self._points.pull
+        squares = ((points - pivots[-1]) ** 2).sum(axis=1, keepdims=True)
+        self._points = SchurComplement(blocks, 1.0 / (damping**2 * squares + 1e-9))
+        if not np.isfinite(self._points.H).all():
+            raise np.linalg.LinAlgError("a point's Hessian is not positive definite")
+        self.H += self._points.H
+        self.neg_gradient += self._points.neg_gradient
 
     def _add_imu(self) -> None:
-        H, pull = self._window.chain.normal_equations()
-        is_pose = np.arange(len(pull)) % SIZE < 6
+        H, neg_gradient = self._window.chain.normal_equations()
+        is_pose = np.arange(len(neg_gradient)) % STATE_SIZE < 6
         self._motion_root = cholesky(H[~is_pose][:, ~is_pose], check_finite=False)
-        both = np.column_stack([H[~is_pose][:, is_pose], pull[~is_pose]])
+        both = np.column_stack([H[~is_pose][:, is_pose], neg_gradient[~is_pose]])
         both = solve_triangular(self._motion_root, both, trans="T", check_finite=False)
         coupling, entries = both[:, :-1], entries_of(self._window.own)
         self._motion = _Eliminated(coupling, both[:, -1])
         self.H[np.ix_(entries, entries)] += H[is_pose][:, is_pose] - coupling.T @ coupling
-        self.pull[entries] += pull[is_pose] - coupling.T @ both[:, -1]
+        self.neg_gradient[entries] += neg_gradient[is_pose] - coupling.T @ both[:, -1]
 
 
 def ranges_in(window: Window) -> Array:

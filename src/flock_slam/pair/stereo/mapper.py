@@ -5,8 +5,8 @@ from zlib import crc32
 
 import numpy as np
 
-from flock_slam.agent.filter_state import Motion
-from flock_slam.agent.tracker import Tracks
+from flock_slam.agent.msckf.state import Motion
+from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.model.samples import NS_PER_S, ImuSamples
@@ -55,14 +55,16 @@ class Mapper:
             self._round, self._round_ns = message, message.stamp_ns
 
     def add_keyframe(
-        self, stamp_ns: int, tracks: Tracks, sigma: float, words: Array, imu: ImuSamples
+        self, stamp_ns: int, tracks: Tracks, sigma: float, descriptors: Array, imu: ImuSamples
     ) -> Array:
         """Enter this UAV's keyframe; return the ids of the tracks that fit no fixed point."""
         window, motion = self.window, self.filter.motion if self.filter else None
         column = window.add_column(
             window.side, stamp_ns, motion.T_odom_imu if motion else np.eye(4)
         )
-        window.add_tracks(column, tracks.ids, tracks.xy, np.full(len(tracks), sigma**-2.0), words)
+        window.add_tracks(
+            column, tracks.ids, tracks.xy, np.full(len(tracks), sigma**-2.0), descriptors
+        )
         oldest = key_of(stamp_ns - SLOTS * SLOT_NS, 0)
         self._views = {key: view for key, view in self._views.items() if key > oldest}
         self._unmatched &= self._views.keys()
@@ -73,9 +75,9 @@ class Mapper:
         window.link(imu)
         window.slide(SLOTS, remember=True)
         window.prune()
-        misfits = place_by_motion(window)
+        outliers = place_by_motion(window)
         guess_depths(window)
-        return misfits
+        return outliers
 
     def seek_peer(self, imu: ImuSamples) -> None:
         """Found a map with the peer, or find the peer in this one, if that falls to this UAV."""

@@ -75,7 +75,7 @@ class StereoConsensus(Message):
     duals: Array = array("float32", -1, 6)  # the cost's gradient by rotation, then position
 
     # The outline, from which the receiver shapes its penalty.
-    weights: Array = array("float32", -1)  # of a sighting from each keyframe
+    weights: Array = array("float32", -1)  # of an observation from each keyframe
     points: Array = array("float32", -1, 3)  # a sample, relative to the first position
     seen_from: Array = array("uint8", -1, MAX_POSES // 8)  # a bit for each keyframe
     range_weight: float = scalar("float32")  # of all ranges together

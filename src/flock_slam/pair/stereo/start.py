@@ -1,18 +1,18 @@
 """The start: two views give the relative pose, a range its length, and the IMU which way is up."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
-import cv2
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.lie import exp_so3, inverse, nearest_yaw, transform, yaw_rotation
-from flock_slam.geometry.resection import image_of
+from flock_slam.geometry.pnp import image_of, pnp_ransac
+from flock_slam.geometry.two_view import relative_poses
 from flock_slam.model.samples import NS_PER_S, ImuSamples
 from flock_slam.pair.stereo.association import enter, match_across, match_anywhere, place_by_motion
 from flock_slam.pair.stereo.consensus import Penalty, solve_round
 from flock_slam.pair.stereo.inertial import GRAVITY, Prior
-from flock_slam.pair.stereo.sightings import errors_of, triangulate
+from flock_slam.pair.stereo.observations import errors_of, triangulate
 from flock_slam.pair.stereo.views import View
 from flock_slam.pair.stereo.window import KEPT_ERROR, SLOT_NS, Window
 
@@ -83,10 +83,13 @@ def locate_peer(window: Window, views: Mapping[int, View]) -> bool:
     rows = np.flatnonzero(window.placed)
     for key, view in sorted(views.items())[-START_SLOTS:]:
         if window.column_of(key) < 0 and window.column_of(key ^ 1) >= 0:
-            owners, features = match_anywhere(window.words[rows], view.features), view.features
+            owners, features = (
+                match_anywhere(window.descriptors[rows], view.features),
+                view.features,
+            )
             matched = owners >= 0
             points = window.points[rows[owners[matched]]]
-            camera = _resect(points, features.xy[matched], features.sigmas[matched])
+            camera = _locate_camera(points, features.xy[matched], features.sigmas[matched])
             if camera is not None:
                 pose = camera @ inverse(view.keyframe.imu_from_camera)
                 column = window.add_column(1 - window.side, view.keyframe.stamp_ns, pose)
@@ -97,21 +100,22 @@ def locate_peer(window: Window, views: Mapping[int, View]) -> bool:
 def _place_first_pair(window: Window, view: View, range_m: float) -> bool:
     """Put the window's first camera at the origin, the peer's beside it, and points before both."""
     rows, features = np.flatnonzero(window.weights[:, 0] > 0), view.features
-    owners = match_anywhere(window.words[rows], features)
+    owners = match_anywhere(window.descriptors[rows], features)
     if (matched := owners >= 0).sum() < MIN_POINTS:
         return False
     xy = np.stack([window.xy[rows[owners[matched]], 0], features.xy[matched]], axis=1)
     weights = np.column_stack([features.sigmas[matched] ** -2.0] * 2)
 
-    def misfit(T_own_peer: Array) -> float:
+    def residual(T_own_peer: Array) -> float:
         cameras = np.array([np.eye(4), T_own_peer])
         errors = errors_of(cameras, triangulate(cameras, xy, weights)[0], xy, weights)
         return float((np.minimum(errors.max(axis=1), 2.0) ** 2).sum())
 
-    candidates = list(_relative_poses(xy, 2.0 * float(np.median(features.sigmas[matched]))))
+    tolerance = 2.0 * float(np.median(features.sigmas[matched]))
+    candidates = relative_poses(xy[:, 0], xy[:, 1], tolerance, 2.0 * tolerance)
     if not candidates:
         return False
-    T_own_peer, T_cam_imus = min(candidates, key=misfit), inverse(window.T_imu_cams)
+    T_own_peer, T_cam_imus = min(candidates, key=residual), inverse(window.T_imu_cams)
     levers = (T_cam_imus @ np.column_stack([window.antennas, np.ones(2)])[..., None])[:, :3, 0]
     offset, towards = (
         T_own_peer[:3, :3] @ levers[1 - window.side] - levers[window.side],
@@ -134,55 +138,23 @@ def _place_first_pair(window: Window, view: View, range_m: float) -> bool:
     return bool(window.placed.sum() >= MIN_POINTS)
 
 
-def _relative_poses(xy: Array, tolerance: float) -> Iterator[Array]:
-    """Candidates for `T_a_b`, with unit baselines, from matches (N, 2 cameras, 2).
-
-    Ground seen from a height is nearly a plane, which five points cannot tell from its twin; so the
-    homography's solutions are offered too.
-    """
-    a, b = xy[:, 0].copy(), xy[:, 1].copy()
-    found: list[tuple[Array, Array]] = []
-    essential = cv2.findEssentialMat(b, a, np.eye(3), cv2.USAC_ACCURATE, 0.999, tolerance)[0]
-    if essential is not None and essential.shape == (3, 3):
-        R_1, R_2, t = cv2.decomposeEssentialMat(essential)
-        found += [(R, sign * t) for R in (R_1, R_2) for sign in (1, -1)]
-    homography = cv2.findHomography(b, a, cv2.RANSAC, 2.0 * tolerance)[0]
-    if homography is not None:
-        found += zip(*cv2.decomposeHomographyMat(homography, np.eye(3))[1:3], strict=True)
-    for R, t in found:
-        if np.isfinite(R).all() and (length := np.linalg.norm(t)) > 1e-6:
-            yield transform(R, t.ravel() / length)
-
-
-def _resect(points: Array, xy: Array, sigmas: Array) -> Array | None:
+def _locate_camera(points: Array, xy: Array, sigmas: Array) -> Array | None:
     """The pose of the camera that sees `points` at `xy`, if enough of them agree on one."""
     if len(points) < MIN_POINTS:
         return None
-    centre, tolerance = points.mean(axis=0), KEPT_ERROR * float(np.median(sigmas))
-    problem = (points - centre, xy.copy(), np.eye(3), np.zeros(4))
-    try:
-        found, turn, shift, agreeing = cv2.solvePnPRansac(
-            *problem, reprojectionError=tolerance, flags=cv2.SOLVEPNP_AP3P
-        )
-        if not found or len(agreeing) < MIN_POINTS:
-            return None
-        rows = agreeing.ravel().astype(np.int64)
-        problem = (problem[0][rows], problem[1][rows], *problem[2:])
-        _, turn, shift = cv2.solvePnP(*problem, flags=cv2.SOLVEPNP_SQPNP)
-        turn, shift = cv2.solvePnPRefineLM(*problem, turn, shift)
-    except cv2.error:  # of points in a line, or in one spot
+    tolerance = KEPT_ERROR * float(np.median(sigmas))
+    found = pnp_ransac(points, xy, tolerance, refit=True)
+    if found is None or len(found[1]) < MIN_POINTS:
         return None
-    camera = inverse(transform(exp_so3(turn.ravel()), shift.ravel()))
-    camera[:3, 3] += centre
-    errors = np.linalg.norm(image_of(camera, points) - xy, axis=1)
-    return camera if (errors < tolerance).sum() >= MIN_POINTS else None
+    errors = np.linalg.norm(image_of(found[0], points) - xy, axis=1)
+    return found[0] if (errors < tolerance).sum() >= MIN_POINTS else None
 
 
 def _place_own(window: Window) -> bool:
     for column in window.own[1:]:
         rows = window.placed & (window.weights[:, column] > 0)
         sigmas = 2.0 * window.weights[rows, column] ** -0.5  # the points are rough as yet
-        if (camera := _resect(window.points[rows], window.xy[rows, column], sigmas)) is None:
+        if (camera := _locate_camera(window.points[rows], window.xy[rows, column], sigmas)) is None:
             return False
         window.poses[column] = camera @ inverse(window.T_imu_cams[window.side])
     return True

@@ -6,17 +6,17 @@ equation 8.38). The error is that of `agent.filter_state`.
 
 import numpy as np
 
-from flock_slam.agent.filter_state import BIAS, POSITION, ROTATION, VELOCITY, Motion
+from flock_slam.agent.msckf.state import BIAS, POSITION, ROTATION, VELOCITY, Motion
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import exp_so3, hat, nearest_rotation
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import ImuSamples
 from flock_slam.pair.stereo.inertial import noise_between
-from flock_slam.pair.stereo.sightings import MIN_DEPTH_M
+from flock_slam.pair.stereo.observations import MIN_DEPTH_M
 from flock_slam.ranging.poses import hats
 
 _GATE = 13.8  # chi-square of two degrees of freedom, at 0.999
-_DOUBTED_SHARE = 0.3
+_SUSPECT_SHARE = 0.3
 _POSE = np.r_[ROTATION, POSITION]
 _FIRST_SIGMAS = np.repeat([0.01, 0.3, 0.1, 0.005, 0.1], 3)
 # How far a round may move the points about the newest keyframe; position is per metre of depth.
@@ -47,19 +47,19 @@ class PoseFilter:
         J = np.concatenate([by_point @ hats(points), -by_point], axis=2)
         noise = by_point @ covariances @ by_point.swapaxes(1, 2) + sigma**2 * np.eye(2)
         spread = J @ motion.covariance[np.ix_(_POSE, _POSE)] @ J.swapaxes(1, 2) + noise
-        misfits = (xy - expected)[..., None]
-        distances = (misfits * np.linalg.solve(spread, misfits)).sum(axis=(1, 2))
+        residuals = (xy - expected)[..., None]
+        distances = (residuals * np.linalg.solve(spread, residuals)).sum(axis=(1, 2))
         fit = (distances < _GATE) & (seen[:, 2] > MIN_DEPTH_M)
         J, weighted = J[fit].reshape(-1, 6), np.linalg.solve(noise[fit], J[fit]).reshape(-1, 6)
         information, across = weighted.T @ J, motion.covariance[:, _POSE]
         gain = across @ np.linalg.inv(np.eye(6) + information @ across[_POSE])
-        error = gain @ (weighted.T @ misfits[fit].ravel())
+        error = gain @ (weighted.T @ residuals[fit].ravel())
         covariance = motion.covariance - gain @ information @ across.T
         motion.covariance = 0.5 * (covariance + covariance.T)
         turn = exp_so3(error[ROTATION])
         motion.R, motion.bias = turn @ motion.R, motion.bias + error[BIAS]
         motion.v, motion.p = turn @ motion.v + error[VELOCITY], turn @ motion.p + error[POSITION]
-        if fit.sum() < _DOUBTED_SHARE * len(fit):  # more likely the state is wrong than most points
+        if fit.sum() < _SUSPECT_SHARE * len(fit):  # more likely the state is wrong than most points
             self._loosen(_FIRST_SIGMAS)
         return int(fit.sum())
 

@@ -7,11 +7,12 @@ from typing import Literal
 import numpy as np
 
 from flock_slam.agent.odometry import odometry_at
-from flock_slam.agent.tracker import Tracks
+from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array, rows_in
-from flock_slam.geometry.matching import words_of
+from flock_slam.geometry.matching import packed
 from flock_slam.geometry.preintegration import integrate
 from flock_slam.model.errors import CalibrationError, MessageError, SettingsError
+from flock_slam.model.log import LoggedWarnings
 from flock_slam.model.ranges import Ranges
 from flock_slam.model.results import StageTimer, untimed
 from flock_slam.model.rig import Rig
@@ -87,7 +88,7 @@ class StereoUav:
         self._imu = ImuSamples.join([])
         self._new_ranges: list[Ranges] = []
         self._outbox: list[StereoMessage] = []
-        self._warnings: list[str] = []
+        self._warnings = LoggedWarnings()
         self._now_ns: int | None = None  # the instant of the last frame
         self._sighted_ns = 0
         self._depth_m = 1.0
@@ -147,7 +148,7 @@ class StereoUav:
 
     def take_warnings(self) -> list[str]:
         """What has gone wrong, or come right again, since the last call."""
-        warnings, self._warnings = self._warnings, []
+        warnings, self._warnings = list(self._warnings), LoggedWarnings()
         return warnings
 
     @property
@@ -202,8 +203,8 @@ class StereoUav:
     def _make_keyframe(self, frame: Frame, now_ns: int, tracks: Tracks) -> None:
         mapper, window = self.mapper, self.mapper.window
         pixels, levels, descriptors = self._front_end.describe(frame, tracks)
-        words, sigma = words_of(descriptors[: len(tracks)]), TRACKED_SIGMA_PX / self._focal_px
-        self._front_end.drop(mapper.add_keyframe(now_ns, tracks, sigma, words, self._imu))
+        bits, sigma = packed(descriptors[: len(tracks)]), TRACKED_SIGMA_PX / self._focal_px
+        self._front_end.drop(mapper.add_keyframe(now_ns, tracks, sigma, bits, self._imu))
         steps = np.round(self._mount.camera.undistort(pixels) * XY_STEPS)
         fits = (np.abs(steps) <= np.iinfo(np.int16).max).all(axis=1)
         keyframe = StereoKeyframe(

@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from flock_slam.agent.describer import Describer
-from flock_slam.agent.tracker import Tracker, Tracks
+from flock_slam.frontend.describer import Describer
+from flock_slam.frontend.tracker import Tracker, Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
-from flock_slam.geometry.matching import words_of
+from flock_slam.geometry.matching import packed
 from flock_slam.model.features import Features
 from flock_slam.model.messages import LEVEL_SCALE
 from flock_slam.model.samples import Frame
@@ -61,5 +61,5 @@ class View:
     @staticmethod
     def of(keyframe: StereoKeyframe) -> "View":
         sigmas_px = _MATCHED_SIGMA_PX * LEVEL_SCALE ** keyframe.levels.astype(np.float64)
-        xy, words = keyframe.xy_steps / XY_STEPS, words_of(keyframe.descriptors)
-        return View(keyframe, Features(xy, sigmas_px / keyframe.focal_px, words))
+        xy, descriptors = keyframe.xy_steps / XY_STEPS, packed(keyframe.descriptors)
+        return View(keyframe, Features(xy, sigmas_px / keyframe.focal_px, descriptors))

@@ -6,8 +6,9 @@ from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.model.ranges import Ranges
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import ImuSamples
-from flock_slam.pair.stereo.inertial import Chain, Link, Prior, noise_between
-from flock_slam.pair.stereo.sightings import errors_of, in_cameras, triangulate
+from flock_slam.optim.imu_factor import ImuFactor
+from flock_slam.pair.stereo.inertial import Chain, Prior, noise_between
+from flock_slam.pair.stereo.observations import errors_of, in_cameras, triangulate
 
 # Each UAV makes a keyframe of its first frame in each slot of the shared clock.
 SLOT_NS = 250_000_000
@@ -15,7 +16,7 @@ SLOTS = 16  # in the window
 KEPT_ERROR = 4.0  # standard deviations
 _STALE_GYRO_BIAS = 0.005  # rad/s; a link is integrated again when the bias has moved this far
 _COLUMNS = ("keys", "stamps_ns", "poses", "velocities", "biases")
-_ROWS = ("track_ids", "words", "placed", "points", "covariances")
+_ROWS = ("track_ids", "descriptors", "placed", "points", "covariances")
 
 
 def key_of(stamps_ns: Array | int, sides: Array | int) -> Array:
@@ -27,7 +28,7 @@ class Window:
     """A column for each keyframe, by increasing key, and a row for each of this UAV's tracks.
 
     `poses` are `T_map_imu`. Velocities and biases mean something only in this UAV's own columns.
-    `xy` and `weights` are the tables of `sightings`.
+    `xy` and `weights` are the tables of `observations`.
     """
 
     def __init__(self, side: int, T_imu_cam: Array, antenna: Array, noise: ImuNoise) -> None:
@@ -36,14 +37,14 @@ class Window:
         self.keys, self.stamps_ns = np.empty(0, np.int64), np.empty(0, np.int64)
         self.poses = np.empty((0, 4, 4))
         self.velocities, self.biases = np.empty((0, 3)), np.empty((0, 6))
-        self.track_ids, self.words = np.empty(0, np.int64), np.empty((0, 4), np.uint64)
+        self.track_ids, self.descriptors = np.empty(0, np.int64), np.empty((0, 4), np.uint64)
         self.placed = np.empty(0, bool)
         self.points, self.covariances = np.empty((0, 3)), np.empty((0, 3, 3))
         self.xy, self.weights = np.empty((0, 0, 2)), np.empty((0, 0))
-        self.links: list[Link] = []
+        self.links: list[ImuFactor] = []
         self.prior = Prior.vague(np.eye(3), np.zeros(3))
         self.ranges = Ranges.join([])
-        self._linked: dict[int, Link] = {}
+        self._linked: dict[int, ImuFactor] = {}
 
     @property
     def own(self) -> Array:
@@ -94,7 +95,9 @@ class Window:
             self.weights = np.insert(self.weights, at, 0.0, axis=1)
         return at
 
-    def add_tracks(self, column: int, ids: Array, xy: Array, weights: Array, words: Array) -> None:
+    def add_tracks(
+        self, column: int, ids: Array, xy: Array, weights: Array, descriptors: Array
+    ) -> None:
         """Enter what one of its own keyframes sees. New ids are higher than all before."""
         count = int((ids > self.track_ids.max(initial=-1)).sum())
         for name in (*_ROWS, "xy", "weights"):
@@ -108,7 +111,7 @@ class Window:
         rows = rows_in(self.track_ids, ids)
         rows, known = rows[rows >= 0], rows >= 0
         self.xy[rows, column], self.weights[rows, column] = xy[known], weights[known]
-        self.words[rows] = words[known]
+        self.descriptors[rows] = descriptors[known]
 
     def keep_columns(self, kept: Array) -> None:
         """Drop the other columns, and the tracks that only they saw."""
@@ -135,12 +138,14 @@ class Window:
             link, bias = self._linked.get(end_ns := int(self.stamps_ns[b])), self.biases[a]
             if link is None or np.abs(link.bias - bias)[:3].max() > _STALE_GYRO_BIAS:
                 span_ns = int(self.stamps_ns[a]), end_ns
-                link = Link.of(imu.steps(*span_ns), bias, noise_between(imu, *span_ns, self.noise))
+                link = ImuFactor.of(
+                    imu.steps(*span_ns), bias, noise_between(imu, *span_ns, self.noise)
+                )
             linked[end_ns] = link
         self._linked, self.links = linked, list(linked.values())
 
     def place(self, rows: Array, least_angle_rad: float) -> Array:
-        """Triangulate `rows` from all their sightings; return which of them fit no one point."""
+        """Triangulate `rows` from all their observations; return which of them fit no one point."""
         cameras, xy, weights = self.cameras, self.xy[rows], self.weights[rows]
         points, covariances, angles = triangulate(cameras, xy, weights)
         wide = angles > least_angle_rad
@@ -150,7 +155,7 @@ class Window:
         return wide & ~good
 
     def prune(self) -> None:
-        """Forget the peer's sightings that do not fit, and unplace the points whose own do not."""
+        """Forget the peer's outlying observations, and unplace points whose own are outliers."""
         rows, peers = np.flatnonzero(self.placed), self.peers
         wrong = errors_of(self.cameras, self.points[rows], self.xy[rows], self.weights[rows])
         wrong = wrong > KEPT_ERROR

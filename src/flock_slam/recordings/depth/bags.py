@@ -16,14 +16,15 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
 from flock_slam.model.errors import CalibrationError, FlockError, RecordingError
 from flock_slam.model.samples import Trajectory
-from flock_slam.recordings import topics
-from flock_slam.recordings.bag_files import header_stamp_ns, messages, opened, types_of
-from flock_slam.recordings.bags import pose_row, read_stamped
-from flock_slam.recordings.calibration_values import camera_from_info
+from flock_slam.recordings.calibration.cameras import camera_from_info
 from flock_slam.recordings.depth.calibration import DepthCalibration
 from flock_slam.recordings.depth.images import colour_of_message, depth_of_message
 from flock_slam.recordings.depth.recording import Colours, DepthRecording, Stream
 from flock_slam.recordings.depth.tf_tree import TfTree, frame_name
+from flock_slam.recordings.formats import topics
+from flock_slam.recordings.formats.bag_files import header_stamp_ns, messages, opened, types_of
+from flock_slam.recordings.formats.bag_images import read_stamped
+from flock_slam.recordings.formats.bags import pose_row
 from flock_slam.recordings.stamps import increasing
 from flock_slam.recordings.tum import trajectory_of
 
@@ -89,7 +90,7 @@ def read_depth_bag(
             elif given.mount is None:
                 warnings.append(
                     f"{pose_topic} is taken as the pose of the depth camera's optical frame; if "
-                    "it is a body's, give the camera's mount with --calibration"
+                    "it is a body's, give the camera's extrinsics with --calibration"
                 )
     sensor = (replace(given, T_imu_depth=None) if optical else given).sensor(camera)
     return DepthRecording(path, sensor, depth, poses, given.unit_m, colours, noise, False, warnings)

@@ -13,10 +13,11 @@ from flock_slam.geometry.lie import inverse
 from flock_slam.model.depth import DepthCamera, DepthCorrection
 from flock_slam.model.errors import CalibrationError, RecordingError
 from flock_slam.model.rig import MountedCamera
-from flock_slam.recordings.calibration import camera_keys
-from flock_slam.recordings.calibration_values import Section, make_camera
-from flock_slam.recordings.dialects import read_sensors
-from flock_slam.recordings.table import read_rows
+from flock_slam.recordings.calibration.cameras import make_camera
+from flock_slam.recordings.calibration.dialects import read_sensors
+from flock_slam.recordings.calibration.files import camera_keys
+from flock_slam.recordings.calibration.values import Section
+from flock_slam.recordings.table import read_matrix
 from flock_slam.recordings.text import read_yaml, write_yaml
 
 _OWN_KEYS = ("T_body_depth", "depth_correction", "depth_unit")
@@ -73,14 +74,6 @@ def read_depth_calibration(files: Sequence[Path]) -> DepthCalibration:
         read = _read_pinhole if path.suffix.lower() in (".txt", ".csv") else _read_keys
         calibration = calibration.over(read(path))
     return calibration
-
-
-def read_matrix(path: Path, rows: Sequence[int], columns: int, layout: str) -> Array:
-    """A text file that is one matrix, with NaN for what is not a number."""
-    cells = read_rows(path, columns, layout)
-    if len(cells) not in rows:
-        raise RecordingError(f"{path} has {len(cells)} rows of numbers; it should be {layout}")
-    return np.array([[float(cell or "nan") for cell in row] for row in cells])
 
 
 def write_depth_calibration(path: Path, sensor: DepthCamera, unit_m: float | None = None) -> None:

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from flock_slam.model.errors import CalibrationError, FlockError
-from flock_slam.recordings.bag_files import is_bag, opened, types_of
+from flock_slam.model.errors import CalibrationError, FlockError, RecordingError
 from flock_slam.recordings.depth import folders
 from flock_slam.recordings.depth.bags import Topics, depth_topics, read_depth_bag
 from flock_slam.recordings.depth.calibration import DepthCalibration, read_depth_calibration
 from flock_slam.recordings.depth.recording import DepthRecording, Stream
-from flock_slam.recordings.depth.vetting import check_depth
+from flock_slam.recordings.depth.validation import check_depth
+from flock_slam.recordings.formats.bag_files import opened, types_of
+from flock_slam.recordings.formats.bag_storage import is_bag
 from flock_slam.recordings.recording import Recording
 
 
@@ -55,6 +56,8 @@ def _read(recording: Recording, given: DepthCalibration) -> DepthRecording | Non
         return None
     if not recording.rig.has_imu:
         raise CalibrationError("with no IMU, odometry has no metres to fuse depth in")
+    if recording.restamped:
+        raise RecordingError(f"{path}: its clock jumps; cut the recording in two at the jump")
     if depth.colours is None:
         images = Stream(recording.frame_stamps_ns, recording.read_images)
         depth = replace(depth, colours=folders.colours_from(images, camera, depth))

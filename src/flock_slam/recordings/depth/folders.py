@@ -9,36 +9,31 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
-from flock_slam.geometry.lie import inverse, tidied
+from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.radtan import RadTanCamera
 from flock_slam.model.errors import CalibrationError, RecordingError
-from flock_slam.model.plausibility import are_poses
 from flock_slam.model.rig import MountedCamera
 from flock_slam.model.samples import NS_PER_S, Trajectory
-from flock_slam.recordings.calibration import read_calibration
-from flock_slam.recordings.depth.calibration import (
-    DepthCalibration,
-    read_depth_calibration,
-    read_matrix,
-)
+from flock_slam.recordings.calibration.files import read_calibration
+from flock_slam.recordings.depth.calibration import DepthCalibration, read_depth_calibration
 from flock_slam.recordings.depth.images import colour_of_file, depth_of_file
 from flock_slam.recordings.depth.recording import Colours, DepthRecording, Stream, file_stream
-from flock_slam.recordings.euroc import read_euroc_truth, read_image_list
+from flock_slam.recordings.formats.euroc import read_euroc_truth, read_image_list
+from flock_slam.recordings.formats.rgbd import (
+    FRAME_NS,
+    FREIBURG,
+    KINECT_COLOUR,
+    assumed_intrinsics,
+    freiburg_number,
+    kinect_camera,
+    matrix_poses,
+)
 from flock_slam.recordings.stamps import increasing
 from flock_slam.recordings.table import read_table
-from flock_slam.recordings.text import read_text
 from flock_slam.recordings.tum import read_tum
 
-FRAME_NS = NS_PER_S // 30  # 7-Scenes has no stamps, but a Kinect takes 30 images a second
 _INTRINSICS_FILES = ("camera-intrinsics.txt", "calibration.txt", "intrinsics.txt")
-_KINECT_SHAPE = (480, 640)
-# fx, fy, cx, cy as the data sets publish them. TUM's depth is registered to its colour camera.
-_KINECT_DEPTH, _KINECT_COLOUR = (585.0, 585.0, 320.0, 240.0), (525.0, 525.0, 319.5, 239.5)
-_FREIBURG = {
-    "1": [517.3, 516.5, 318.6, 255.3],
-    "2": [520.9, 521.0, 325.1, 249.7],
-    "3": [535.4, 539.2, 320.1, 247.6],
-}
+_KINECT_DEPTH = (585.0, 585.0, 320.0, 240.0)  # fx, fy, cx, cy, as 7-Scenes publishes them
 _TUM_UNIT_M = 1 / 5000
 _SEVEN_SCENES_FILE = re.compile(r"frame-(\d{1,9})\.depth\.png")
 
@@ -60,11 +55,9 @@ def euroc_depth_folder(path: Path) -> Path | None:
 def read_tum_rgbd(folder: Path, given: DepthCalibration, with_poses: bool) -> DepthRecording:
     warnings: list[str] = []
     depth = file_stream(_listed(folder / "depth.txt", warnings), depth_of_file)
-    # The list's header names the sequence, even if the folder was renamed.
-    names = read_text(folder / "depth.txt", RecordingError)[:300] + " " + folder.resolve().name
-    kinect = re.search(r"(?:freiburg|(?<![a-z])fr)([123])", names.lower())
-    usual = _FREIBURG[kinect[1]] if kinect else _KINECT_COLOUR
-    whose = f"TUM's Freiburg {kinect[1]} camera" if kinect else "a usual Kinect"
+    kinect = freiburg_number(folder / "depth.txt")  # its depth is registered to its colour camera
+    usual = FREIBURG[kinect][:4] if kinect else KINECT_COLOUR
+    whose = f"TUM's Freiburg {kinect} camera" if kinect else "a usual Kinect"
     first = depth.first()
     camera = _camera([folder], given, first.shape, usual, whose, warnings)
     colours = None
@@ -95,9 +88,9 @@ def read_seven_scenes(folder: Path, given: DepthCalibration, with_poses: bool) -
     camera = _camera(folders, given, depth.first().shape, _KINECT_DEPTH, "7-Scenes", warnings)
     # Its images are as the Kinect took them: the colour camera sees more than the depth camera.
     raw = camera == RadTanCamera(640, 480, *_KINECT_DEPTH)
-    lens = RadTanCamera(640, 480, *_KINECT_COLOUR) if raw else None
-    colours = Colours(file_stream(files("color.png"), colour_of_file), lens)
-    poses = _matrix_poses(files("pose.txt"), warnings) if with_poses else None
+    wider = RadTanCamera(640, 480, *KINECT_COLOUR) if raw else None
+    colours = Colours(file_stream(files("color.png"), colour_of_file), wider)
+    poses = matrix_poses(files("pose.txt"), warnings) if with_poses else None
     sensor = given.sensor(camera)
     return DepthRecording(folder, sensor, depth, poses, given.unit_m, colours, None, True, warnings)
 
@@ -186,34 +179,6 @@ def _camera(
         given = read_depth_calibration(found[:1])
     if camera := given.camera(shape):
         return camera
-    scale = shape[1] / _KINECT_SHAPE[1]
-    if shape[0] != scale * _KINECT_SHAPE[0]:
-        raise CalibrationError(
-            f"{folders[0]} has no intrinsics, and its {shape[1]}x{shape[0]} images are not a "
-            "Kinect's; give them with --calibration"
-        )
-    fx, fy = (scale * focal for focal in usual[:2])
-    cx, cy = (scale * (centre + 0.5) - 0.5 for centre in usual[2:])
-    warnings.append(
-        f"no file gives intrinsics, so those of {whose} are used (fx {fx:g}, fy {fy:g}, "
-        f"cx {cx:g}, cy {cy:g}); for others, give --calibration"
-    )
-    return RadTanCamera(shape[1], shape[0], fx, fy, cx, cy)
-
-
-def _matrix_poses(files: dict[int, Path], warnings: list[str]) -> Trajectory | None:
-    poses, problems = {}, []
-    for stamp_ns, file in files.items():
-        try:
-            rows = read_matrix(file, (3, 4), 4, "a 4x4 camera-to-world matrix")
-            T = np.vstack([rows, np.eye(4)[len(rows) :]])
-            if not are_poses(T):
-                raise RecordingError(f"{file} is not a rigid transform")
-            poses[stamp_ns] = tidied(T)
-        except RecordingError as error:
-            problems += [str(error)] if file.exists() else []
-    if problems and not poses:
-        raise RecordingError(f"{problems[0]}; mend the pose files, or give --poses")
-    if problems:
-        warnings.append(f"{len(problems)} pose files are left out; the first: {problems[0]}")
-    return Trajectory(np.array(list(poses)), np.array(list(poses.values()))) if poses else None
+    camera = kinect_camera(folders[0], shape, usual)
+    warnings.append(assumed_intrinsics(camera, whose))
+    return camera

@@ -11,7 +11,7 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array, kernel
 from flock_slam.model.errors import RecordingError
-from flock_slam.recordings.images import decode_message, raw_rows, size_problem, unpack
+from flock_slam.recordings.formats.images import decode_message, raw_rows, size_problem, unpack
 
 _DEPTH_TYPES = {"16uc1": "u2", "mono16": "u2", "32fc1": "f4"}
 _CHANNELS = {"rgb8": [0, 1, 2], "bgr8": [2, 1, 0], "rgba8": [0, 1, 2], "bgra8": [2, 1, 0]}

@@ -11,12 +11,13 @@ from flock_slam.dense.poses import poses_at
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import RecordingError, SettingsError
 from flock_slam.model.samples import NS_PER_S, Trajectory
-from flock_slam.recordings.bag_files import is_bag
 from flock_slam.recordings.depth import folders
 from flock_slam.recordings.depth.bags import Topics, read_depth_bag
 from flock_slam.recordings.depth.calibration import read_depth_calibration
 from flock_slam.recordings.depth.recording import DepthRecording
-from flock_slam.recordings.depth.vetting import check_depth
+from flock_slam.recordings.depth.validation import check_depth
+from flock_slam.recordings.formats.bag_storage import is_bag
+from flock_slam.recordings.formats.rgbd import FRAME_NS
 from flock_slam.recordings.opening import read_truth
 
 _ANY_TOPICS = Topics()
@@ -38,7 +39,7 @@ def open_depth(
     topics: Topics = _ANY_TOPICS,
     mounted: bool = True,
 ) -> PosedDepth:
-    """`poses` and `unit_m` replace the recording's own. Unless `mounted`, no mount is trusted."""
+    """`poses` and `unit_m` replace the recording's own. Extrinsics count only if `mounted`."""
     path, given = Path(path), read_depth_calibration(calibration)
     if unit_m is not None:
         if not (isfinite(unit_m) and 0 < unit_m <= 1):
@@ -88,7 +89,7 @@ def _given_poses(file: Path, recording: DepthRecording) -> Trajectory:
     if recording.by_number and len(poses) == len(recording.depth.stamps_ns):
         return Trajectory(recording.depth.stamps_ns, poses.poses)
     if recording.by_number and not (poses.stamps_ns % NS_PER_S).any():
-        return Trajectory(poses.stamps_ns // NS_PER_S * folders.FRAME_NS, poses.poses)
+        return Trajectory(poses.stamps_ns // NS_PER_S * FRAME_NS, poses.poses)
     return poses
 
 
@@ -100,8 +101,8 @@ def _covered(recording: DepthRecording, source: str) -> Trajectory:
         )
     poses, covered = poses_at(path, stamps_ns)
     if recording.by_number:  # each image has its own pose, or none
-        numbers = np.round(path.stamps_ns / folders.FRAME_NS)
-        covered &= np.isin(stamps_ns // folders.FRAME_NS, numbers)
+        numbers = np.round(path.stamps_ns / FRAME_NS)
+        covered &= np.isin(stamps_ns // FRAME_NS, numbers)
     spans = f"the poses are {_span(path.stamps_ns)}, and the images {_span(stamps_ns)}"
     if not covered.any():
         raise RecordingError(

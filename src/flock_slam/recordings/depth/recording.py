@@ -13,7 +13,7 @@ from flock_slam.model.depth import ColourView, DepthCamera, DepthFrame
 from flock_slam.model.errors import CalibrationError, RecordingError
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.depth.images import in_metres, usual_unit_m
-from flock_slam.recordings.euroc import read_image
+from flock_slam.recordings.formats.image_files import read_image
 from flock_slam.recordings.recording import ImageReader
 
 COLOUR_GAP_NS = NS_PER_S // 25  # an image further from its depth would smear the colours

@@ -8,7 +8,7 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.depth import DepthCamera, DepthFrame
 from flock_slam.recordings.depth.calibration import write_depth_calibration
-from flock_slam.recordings.images import encode
+from flock_slam.recordings.formats.images import encode
 
 
 def write_depth_folder(

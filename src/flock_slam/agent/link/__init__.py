@@ -1,0 +1,1 @@
+"""The agent's end of the link: what waits to be sent and acknowledged."""

@@ -1,0 +1,1 @@
+"""Visual-inertial odometry: a multi-state constraint Kalman filter and its initialiser."""

@@ -1,0 +1,78 @@
+"""Online calibration: the camera as the filter's state now has it.
+
+Extrinsics and time offset enter with each clone, as in Li and Mourikis, Online Temporal
+Calibration for Camera-IMU Systems (2014). Intrinsics and readout time enter each observation.
+"""
+
+import numpy as np
+
+from flock_slam.agent.msckf.pixel_noise import PixelNoise
+from flock_slam.agent.msckf.reprojection import (
+    CURVATURE,
+    GAIN,
+    POSITION,
+    ROW,
+    ROW_TIME,
+    TWIST,
+    VIEW_SIZE,
+)
+from flock_slam.agent.msckf.state import CALIBRATION, FilterState
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.image_warp import centred, half_diagonal, undistort_warped
+from flock_slam.geometry.rolling_shutter import row_shares, unrolled
+from flock_slam.model.calibration import OFFSET, READOUT, WARP, CalibrationEstimate, extrinsics_of
+from flock_slam.model.rig import ImuNoise, MountedCamera
+
+_STEP = 1e-4
+# Points around a ray, and the differences of their pixels: by x, y, xx, xy and yy.
+_STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])[:, None]
+_DIFFERENCES = np.array(
+    [
+        [0, 1, -1, 0, 0, 0],
+        [0, 0, 0, 1, -1, 0],
+        [-2, 1, 1, 0, 0, 0],
+        [1, -1, 0, -1, 0, 1],
+        [-2, 0, 0, 1, 1, 0],
+    ]
+) / np.array([[2 * _STEP]] * 2 + [[_STEP**2]] * 3)
+
+
+class OnlineCalibration:
+    """Makes the views of observations when they are used, by the newest estimate."""
+
+    def __init__(self, state: FilterState, given: MountedCamera) -> None:
+        self._state, self._given = state, given
+        self.pixel_noise = PixelNoise()
+
+    @property
+    def T_imu_cam(self) -> Array:
+        return extrinsics_of(self._given.T_imu_cam, self._state.calibration)
+
+    def estimate(self, imu_noise: ImuNoise) -> CalibrationEstimate:
+        state, correction = self._state, self._state.calibration.copy()
+        correction[OFFSET] = state.time_offset_s - self._given.time_offset_s
+        covariance = state.P[CALIBRATION, CALIBRATION].copy()
+        return CalibrationEstimate(self._given, correction, covariance, imu_noise)
+
+    def views(self, xy: Array, clones: Array) -> Array:
+        """What `observe` takes, of features that the given camera has at `xy` in `clones` (N,)."""
+        camera, sigma = self._given.camera, self.pixel_noise.sigma
+        views, pixels = np.empty((len(xy), VIEW_SIZE)), camera.pixels_of(xy)
+        views[:, GAIN] = half_diagonal(camera) / sigma
+        views[:, POSITION] = positions = centred(camera, pixels)
+        views[:, ROW] = rows = row_shares(camera, pixels)
+        views[:, TWIST] = twists = self._state.twists[clones]
+        correction = self._state.calibration
+        views[:, ROW_TIME] = seconds = rows * (self._given.readout_s + correction[READOUT])
+        true = undistort_warped(camera, positions, correction[WARP])
+        np.copyto(true, xy, where=np.isnan(true))
+        views[:, :2] = unrolled(true, twists[:, :3] * seconds[:, None])
+        around = camera.pixels_of((true + _STENCIL).reshape(-1, 2)).reshape(len(_STENCIL), -1)
+        slopes = (around.T @ (_DIFFERENCES.T / sigma)).reshape(-1, 2, len(_DIFFERENCES))
+        views[:, 2:6] = slopes[:, :, :2].reshape(-1, 4)
+        views[:, CURVATURE] = slopes[:, :, 2:].reshape(-1, 6)
+        return views
+
+    def corrected(self, xy: Array) -> Array:
+        """Where features of the newest image truly are, which the given camera has at `xy`."""
+        return self.views(xy, np.full(len(xy), self._state.newest))[:, :2].copy()

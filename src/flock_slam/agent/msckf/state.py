@@ -1,0 +1,391 @@
+"""The filter's state and covariance, and the algebra that changes them.
+
+The error is right-invariant (Barrau and Bonnabel, The Invariant Extended Kalman Filter as a Stable
+Observer, 2017): R = exp(a) R', v = exp(a) v' + dv, p = exp(a) p' + dp. Clones and landmarks
+live in fixed slots; a free slot has zero covariance, so no matrix is ever resized.
+"""
+
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
+
+from flock_slam.agent.msckf.reprojection import IMAGE_TERMS, transfer
+from flock_slam.geometry.arrays import Array, fast_kernel, kernel
+from flock_slam.geometry.lie import exp_so3, hat, mat_mat, mat_vec, right_jacobian, transform
+from flock_slam.geometry.preintegration import propagate
+from flock_slam.model import calibration
+from flock_slam.model.samples import GRAVITY_M_S2
+
+ROTATION, VELOCITY, POSITION, BIAS = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 15)
+MOTION = slice(0, 15)
+TIME_OFFSET = 15
+CALIBRATION = slice(TIME_OFFSET, TIME_OFFSET + calibration.SIZE)  # as in `model.calibration`
+FIRST_IMAGE_TERM = TIME_OFFSET + calibration.READOUT  # observations depend on these directly
+FIRST_CLONE = CALIBRATION.stop
+
+_MIN_GAUGE_LANDMARKS = 4
+_MIN_GAUGE_INVERSE_DEPTH = 1e-3  # 1/m
+_MAX_GROWTH = 0.5  # of the scene in one update, as far as the covariance follows it
+_SPEEDING = (3, 4, 5, 0, 1, 12, 13, 14)  # velocity, then what drives it: tilt, accelerometer bias
+_MAX_SHRINKING = 0.005  # at one frame
+
+
+@dataclass
+class Motion:
+    """The IMU's state in the odometry frame at `stamp_ns`, and its error's covariance (15, 15)."""
+
+    stamp_ns: int
+    R: Array
+    v: Array
+    p: Array
+    bias: Array
+    covariance: Array
+
+    @property
+    def T_odom_imu(self) -> Array:
+        return transform(self.R, self.p)
+
+    def carried(self, steps: Array, to_ns: int, spectra: Array) -> tuple["Motion", Array]:
+        """The state after the IMU's `steps`, and the error's transition matrix (15, 15)."""
+        R, v, p = self.R.copy(), self.v.copy(), self.p.copy()
+        transition, added = propagate(R, v, p, self.bias, steps, spectra, GRAVITY_M_S2)
+        covariance = transition @ self.covariance @ transition.T + added
+        # No update removes asymmetry, and each step integrates it: in a minute it would swamp P.
+        covariance = 0.5 * (covariance + covariance.T)
+        return Motion(to_ns, R, v, p, self.bias.copy(), covariance), transition
+
+
+@dataclass(frozen=True)
+class Start:
+    """What the filter begins with: the motion, and what is known of the camera's time offset."""
+
+    motion: Motion
+    time_offset_s: float
+    offset_sigma_s: float
+
+
+class FilterState:
+    """The IMU's motion, the camera's calibration, past camera poses and landmarks."""
+
+    def __init__(self, start: Start, clones: int, landmarks: int) -> None:
+        self.time_offset_s = start.time_offset_s
+        self.calibration = np.zeros(calibration.SIZE)  # what has been corrected since the start
+        self.clones = np.tile(np.eye(4), (clones, 1, 1))  # T_odom_cam
+        self.twists = np.zeros((clones, 6))  # each clone's turn rate and velocity, in its own frame
+        self.landmarks = np.zeros((landmarks, 3))
+        self.anchors = np.full(landmarks, -1)  # a clone's slot; -1 marks a free landmark slot
+        self.failed_updates = 0  # left out, as they failed numerically
+        self.newest = 0  # the slot of the last clone made
+        self.first_landmark = FIRST_CLONE + 6 * clones
+        self.track_columns = slice(FIRST_IMAGE_TERM, self.first_landmark)  # what a track constrains
+        self.P = np.zeros((self.first_landmark + 3 * landmarks,) * 2)
+        self.P[CALIBRATION, CALIBRATION] = np.diag(calibration.ROUGH_SIGMAS**2)
+        self.hold_calibration = False
+        self._corrections = np.zeros((3, TIME_OFFSET + 1))
+        self.P[TIME_OFFSET, TIME_OFFSET] = start.offset_sigma_s**2
+        self._adopt(deepcopy(start.motion))
+
+    def _adopt(self, motion: Motion) -> None:
+        self.P[MOTION, MOTION] = motion.covariance
+        motion.covariance = self.P[MOTION, MOTION]
+        self.motion = motion
+
+    def propagate(self, steps: Array, to_ns: int, spectra: Array) -> None:
+        motion, transition = self.motion.carried(steps, to_ns, spectra)
+        self.P[MOTION, TIME_OFFSET:] = transition @ self.P[MOTION, TIME_OFFSET:]
+        self.P[TIME_OFFSET:, MOTION] = self.P[MOTION, TIME_OFFSET:].T
+        self._adopt(motion)
+
+    def clone(self, slot: int, T_imu_cam: Array, turn_rate_imu: Array) -> None:
+        """Put the camera's pose at the true instant of the image into `slot`."""
+        motion = self.motion
+        self.clones[slot], self.newest = motion.T_odom_imu @ T_imu_cam, slot
+        turn_rate = motion.R @ turn_rate_imu
+        J = np.zeros((6, FIRST_CLONE))
+        J[:3, ROTATION] = J[3:, POSITION] = np.eye(3)
+        J[:3, TIME_OFFSET], J[3:, TIME_OFFSET] = turn_rate, motion.v + hat(motion.p) @ turn_rate
+        by_extrinsics, T_odom_cam = J[:, TIME_OFFSET:], self.clones[slot]
+        by_extrinsics[:3, calibration.TURN] = by_extrinsics[3:, calibration.LEVER] = motion.R
+        by_extrinsics[3:, calibration.TURN] = hat(T_odom_cam[:3, 3]) @ motion.R
+        velocity = motion.v + hat(turn_rate) @ (T_odom_cam[:3, 3] - motion.p)
+        self.twists[slot] = (np.stack([turn_rate, velocity]) @ T_odom_cam[:3, :3]).ravel()
+        self._derive(FIRST_CLONE + 6 * slot, J, slice(0, FIRST_CLONE))
+
+    def add_landmark(self, landmark: Array, anchor: int, rows: Array) -> int:
+        """Take in a landmark, by the first three `rows` from `linearise_track`; return its slot."""
+        slot = int(np.argmin(self.anchors))
+        root = np.linalg.inv(rows[:, 1:4])
+        self.landmarks[slot], self.anchors[slot] = landmark + root @ rows[:, 0], anchor
+        at = self.first_landmark + 3 * slot
+        self._derive(at, -root @ rows[:, 4:], self.track_columns)
+        self.P[at : at + 3, at : at + 3] += root @ root.T
+        return slot
+
+    def remove_landmarks(self, slots: Array) -> None:
+        if len(slots):
+            self.anchors[slots] = -1
+            columns = (self.first_landmark + 3 * slots[:, None] + np.arange(3)).ravel()
+            self.P[columns] = 0.0
+            self.P[:, columns] = 0.0
+
+    def move_anchors(self, old: int, new: int) -> None:
+        """Express the landmarks that are anchored in clone `old` in clone `new`."""
+        _move_anchors(self.P, self.clones, self.landmarks, self.anchors, old, new)
+
+    def update(
+        self, HP: Array, S: Array, residual: Array, noise_gained: Array | None = None
+    ) -> None:
+        """The Kalman update, given H P and the innovation's covariance.
+
+        `noise_gained` (3, 3) is what accelerometer noise has added to the velocity's variance since
+        it was last given; see `_shrinking`.
+        """
+        lower, failed = dpotrf(S, lower=True)
+        if failed or not np.isfinite(lower.trace() + residual.sum()):
+            self.failed_updates += 1
+            return
+        # Solving from the right on the transpose keeps every array in its own memory order.
+        root = dtrsm(1.0, lower, np.vstack([HP.T, residual]), side=1, lower=True, trans_a=True)
+        gain_root = root[:-1]
+        held = self.P[CALIBRATION, CALIBRATION].copy()
+        self.P -= gain_root @ gain_root.T
+        error = gain_root @ root[-1]
+        self._corrections[0] += error[: TIME_OFFSET + 1]
+        self._corrections[1] += np.square(error[: TIME_OFFSET + 1])
+        self._corrections[2] += np.square(gain_root[: TIME_OFFSET + 1]).sum(axis=1)
+        if noise_gained is not None:
+            error += _shrinking(self.P, self.landmarks, self.anchors, noise_gained)
+        if self.hold_calibration:  # a Schmidt update: its uncertainty counts, but stays
+            self.P[CALIBRATION, CALIBRATION], error[CALIBRATION] = held, 0.0
+        self.correct(error)
+
+    def jolt(self, sigmas: Array) -> None:
+        """Allow that the IMU missed a turn, a speed and a shift (3,) before the newest clone."""
+        at, G = FIRST_CLONE + 6 * self.newest, np.zeros((len(self.P), 9))
+        G[:9] = np.eye(9)
+        G[VELOCITY, :3], G[POSITION, :3] = hat(self.motion.v), hat(self.motion.p)
+        G[at : at + 3], G[at + 3 : at + 6] = G[ROTATION], G[POSITION]
+        G *= np.repeat(sigmas, 3)
+        self.P += G @ G.T
+
+    def take_corrections(self) -> Array:
+        """Of motion and time offset since the last call (3, 16): sum, sum of squares, variance."""
+        taken, self._corrections = self._corrections, np.zeros_like(self._corrections)
+        return taken
+
+    def update_clones(self, rows: Array) -> None:
+        """The update by whitened `rows` (M, 1 + K + 6C): residual, Jacobian by `track_columns`."""
+        if len(rows) > rows.shape[1]:
+            # A square root of the normal equations says the same in fewer rows. The ridge lets it
+            # exist although they are singular, and is too small to inform the filter.
+            order = np.roll(np.arange(rows.shape[1]), -1)
+            normal = (rows.T @ rows)[order][:, order]
+            normal[np.diag_indices_from(normal)] += 1e-13 * normal.trace()
+            root = dpotrf(normal)[0][:-1]
+            H, residual = root[:, :-1], root[:, -1]
+        else:
+            H, residual = rows[:, 1:], rows[:, 0]
+        HP = H @ self.P[self.track_columns]
+        self.update(HP, HP[:, self.track_columns] @ H.T + np.eye(len(H)), residual)
+
+    def correct(self, error: Array) -> None:
+        """Move the estimate by `error`, which is laid out as `P` is."""
+        motion = self.motion
+        _correct(
+            self.P,
+            motion.R,
+            motion.v,
+            motion.p,
+            self.clones,
+            self.newest,
+            self.landmarks,
+            self.anchors,
+            error,
+        )
+        motion.bias += error[BIAS]
+        self.time_offset_s += float(error[TIME_OFFSET])
+        self.calibration += error[CALIBRATION]
+
+    def _derive(self, at: int, J: Array, source: slice) -> None:
+        """Make the error from index `at` on equal to `J` times the error in `source`."""
+        target = slice(at, at + len(J))
+        cross = J @ self.P[source]
+        own = cross[:, source] @ J.T
+        cross[:, target] = 0.5 * (own + own.T)
+        self.P[target] = cross
+        self.P[:, target] = cross.T
+
+
+@kernel
+def _scale_gauge(P: Array, landmarks: Array, anchors: Array) -> Array:
+    """The row that reads from an error by what share it grows the scene; zero with few landmarks.
+
+    It is a mean over the landmarks' depths, in which the best known count the most.
+    """
+    gauge, first, total, count = np.zeros(len(P)), len(P) - 3 * len(landmarks), 0.0, 0
+    for slot in range(len(landmarks)):
+        at, rho = first + 3 * slot + 2, landmarks[slot, 2]
+        if anchors[slot] >= 0 and rho > _MIN_GAUGE_INVERSE_DEPTH and P[at, at] > 0.0:
+            gauge[at] = -rho / P[at, at]
+            total, count = total + rho * rho / P[at, at], count + 1
+    return gauge * (1.0 / total if count >= _MIN_GAUGE_LANDMARKS else 0.0)
+
+
+@kernel
+def _shrinking(P: Array, landmarks: Array, anchors: Array, noise_gained: Array) -> Array:
+    """The correction that undoes the swelling which accelerometer noise causes.
+
+    The filter learns scale by regressing the acceleration that it sees on the one that it feels.
+    Noise in the latter dilutes that regression, and so enlarges the path: the log-likelihood's
+    slope along the scale is too high by the degrees of freedom of the noise that images resolve.
+    For a double integrator in its steady state, those are half of trace(noise / variance).
+    """
+    gauge = _scale_gauge(P, landmarks, anchors)
+    with_scale = P @ gauge
+    variance = gauge @ with_scale
+    if not variance > 0.0:
+        return np.zeros(len(P))
+    given_scale = np.empty((len(_SPEEDING), len(_SPEEDING)))
+    for i, a in enumerate(_SPEEDING):
+        for j, b in enumerate(_SPEEDING):
+            given_scale[i, j] = P[a, b] - with_scale[a] * with_scale[b] / variance
+        given_scale[i, i] += 1e-15
+    information, freedom = np.linalg.inv(given_scale), 0.0
+    for i in range(3):
+        for j in range(3):
+            freedom += 0.5 * information[i, j] * noise_gained[i, j]
+    return with_scale * -min(max(freedom, 0.0), _MAX_SHRINKING / variance)
+
+
+@kernel
+def _correct(
+    P: Array,
+    R: Array,
+    v: Array,
+    p: Array,
+    clones: Array,
+    newest: int,
+    landmarks: Array,
+    anchors: Array,
+    error: Array,
+) -> None:
+    """Move the poses and landmarks by `error`, and take the uncertainty of scale along.
+
+    Images cannot show a change of scale, which stretches the velocity, the path and the depths as
+    they are now estimated. Were the covariance left along an earlier estimate, images would seem
+    to show it, and the filter would grow sure of whatever scale it began with.
+    """
+    first = len(P) - 3 * len(landmarks)
+    growth = float(_scale_gauge(P, landmarks, anchors) @ error)
+    growth = min(max(growth, -_MAX_GROWTH), _MAX_GROWTH)
+    turn = np.zeros(len(P))  # of the direction in which scale moves the state
+    _add_stretch(turn, v, clones, newest, -1.0)
+    _correct_pose(R, p, error[:3], error[6:9])
+    _correct_pose(np.eye(3), v, error[:3], error[3:6])
+    for slot in range(len(clones)):
+        own = error[FIRST_CLONE + 6 * slot :]
+        _correct_pose(clones[slot, :3, :3], clones[slot, :3, 3], own[:3], own[3:6])
+    _add_stretch(turn, v, clones, newest, 1.0 / (1.0 + growth))
+    factors = np.ones(len(P))  # keep each inverse depth's uncertainty the same share of its value
+    for slot in range(len(landmarks)):
+        at, rho = first + 3 * slot, landmarks[slot, 2]
+        if anchors[slot] < 0:
+            continue
+        landmarks[slot, 0] += error[at]
+        landmarks[slot, 1] += error[at + 1]
+        # The growth that all share is linear in depth, as it is in the path.
+        landmarks[slot, 2] = rho + error[at + 2] / (1.0 + growth)
+        turn[at + 2] = landmarks[slot, 2] * growth / (1.0 + growth)
+        if rho > 0.0:
+            factors[at + 2] = min(max(landmarks[slot, 2] / rho, 0.5), 2.0)
+    _transform(P, factors, turn, _scale_gauge(P, landmarks, anchors))
+
+
+@kernel
+def _add_stretch(total: Array, v: Array, clones: Array, centre: int, share: float) -> None:
+    """Add the error that stretches the velocity, and the path about clone `centre`, by `share`."""
+    for i in range(3):
+        total[3 + i] += share * v[i]
+        for slot in range(len(clones)):
+            offset = clones[slot, i, 3] - clones[centre, i, 3]
+            total[FIRST_CLONE + 6 * slot + 3 + i] += share * offset
+
+
+@kernel
+def _transform(P: Array, factors: Array, turn: Array, gauge: Array) -> None:
+    """P = M P M', in one pass, for M = (I + turn gauge') diag(factors)."""
+    cross = factors * (P @ (factors * gauge))
+    cross += 0.5 * (gauge @ cross) * turn
+    for i in range(len(P)):
+        row, factor, a, b = P[i], factors[i], turn[i], cross[i]
+        for j in range(len(row)):
+            row[j] = row[j] * (factor * factors[j]) + (a * cross[j] + b * turn[j])
+
+
+@kernel
+def _correct_pose(R: Array, p: Array, turn: Array, shift: Array) -> None:
+    rotation = exp_so3(turn)
+    turned, moved = mat_mat(rotation, R), mat_vec(rotation, p)
+    shifted = mat_vec(right_jacobian(-turn), shift)
+    for i in range(3):
+        p[i] = moved[i] + shifted[i]
+        for j in range(3):
+            R[i, j] = turned[i, j]
+
+
+@fast_kernel
+def chain(M: Array, J: Array, landmark: int, anchor: int, camera: int, out: Array) -> None:
+    """`out` = H M, where H's rows are those of `J`, in the layout that `observe` writes.
+
+    `landmark`, `anchor` and `camera` are where those errors begin in the state.
+    """
+    for i in range(len(out)):
+        total = out[i]
+        total[:] = 0.0
+        for k in range(3):
+            weight, row = J[i, 1 + k], M[landmark + k]
+            for j in range(len(total)):
+                total[j] += weight * row[j]
+        for k in range(6):
+            weight, plus, minus = J[i, 4 + k], M[anchor + k], M[camera + k]
+            for j in range(len(total)):
+                total[j] += weight * (plus[j] - minus[j])
+        for k in range(IMAGE_TERMS if J.shape[1] > 10 else 0):
+            weight, row = J[i, 10 + k], M[FIRST_IMAGE_TERM + k]
+            for j in range(len(total)):
+                total[j] += weight * row[j]
+
+
+@kernel
+def _move_anchors(
+    P: Array, clones: Array, landmarks: Array, anchors: Array, old: int, new: int
+) -> None:
+    J, cross, own = np.empty((3, 10)), np.empty((3, len(P))), np.empty((3, 3))
+    for slot in range(len(anchors)):
+        if anchors[slot] != old:
+            continue
+        landmark = landmarks[slot]
+        transfer(clones[old], clones[new], landmark, J)
+        scale = 1.0 / J[2, 0]
+        landmark[0], landmark[1], landmark[2] = (
+            J[0, 0] * scale,
+            J[1, 0] * scale,
+            landmark[2] * scale,
+        )
+        for j in range(1, 10):
+            by_depth = J[2, j]
+            J[2, j] = 1.0 if j == 3 else 0.0
+            for i in range(3):
+                J[i, j] = (J[i, j] - landmark[i] * by_depth) * scale
+        at = FIRST_CLONE + 6 * len(clones) + 3 * slot
+        chain(P, J, at, FIRST_CLONE + 6 * old, FIRST_CLONE + 6 * new, cross)
+        chain(cross.T.copy(), J, at, FIRST_CLONE + 6 * old, FIRST_CLONE + 6 * new, own)
+        for i in range(3):
+            for j in range(3):
+                cross[i, at + j] = 0.5 * (own[i, j] + own[j, i])
+            for j in range(len(P)):
+                P[at + i, j] = P[j, at + i] = cross[i, j]
+        anchors[slot] = new

@@ -1,0 +1,1 @@
+"""Samples and images as drivers give them, made into what the estimators assume."""

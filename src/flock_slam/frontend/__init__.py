@@ -1,0 +1,1 @@
+"""Corners, KLT, the tracker and descriptors: shared by the agent and the pair."""

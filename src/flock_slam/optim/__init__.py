@@ -1,0 +1,1 @@
+"""The least-squares parts that all estimators share: bundle adjustment, IMU factor, LM loop."""

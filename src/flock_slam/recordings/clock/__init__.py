@@ -1,0 +1,1 @@
+"""Clocks that jump in mid-recording: finding the jumps, and stamps that do not have them."""

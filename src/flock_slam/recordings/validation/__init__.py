@@ -1,0 +1,1 @@
+"""Checks of a recording against itself and its calibration."""

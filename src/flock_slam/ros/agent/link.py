@@ -1,0 +1,93 @@
+"""An agent's end of the link to the server."""
+
+import time
+from typing import TYPE_CHECKING, Any
+
+from flock_slam.model.errors import MessageError
+from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, Status
+from flock_slam.model.range_messages import Correction, RangeReport
+from flock_slam.model.wire import size_of
+from flock_slam.ros import names
+from flock_slam.ros.agent.flight import Flight
+from flock_slam.ros.common.diagnostics import Diagnostics, Meter
+from flock_slam.ros.common.link import from_ros, ros_type, to_ros
+from flock_slam.ros.common.loop import Loop
+from flock_slam.ros.common.outlet import Outlet
+
+if TYPE_CHECKING:
+    from flock_slam.ros.agent.ranges import AgentRanges
+
+_DEPTH = 50  # what overflows is resent by the agent
+
+
+class AgentLink:
+    """Sends what each of a flight's runs has to say, and hands each its feedback."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        name: str,
+        flight: Flight,
+        diagnostics: Diagnostics,
+        ranges: "AgentRanges | None" = None,
+    ) -> None:
+        self._ranges = ranges
+        if ranges is not None:
+            ranges.answered = self._note_answer
+        self.bytes_up, self.bytes_down, self.malformed = Meter(), Meter(), 0
+        self._heard_s: float | None = None
+        self._flight, self._diagnostics = flight, diagnostics
+        self._publishers = {
+            Keyframe: Outlet(loop.node, ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH),
+            KeyframeImage: Outlet(loop.node, ros_type(KeyframeImage), names.IMAGES_TOPIC, 5),
+            Status: Outlet(loop.node, ros_type(Status), names.STATUS_TOPIC, 5),
+        }
+        loop.subscribe(ros_type(Feedback), names.feedback_topic(name), _DEPTH, self._on_feedback)
+
+    @property
+    def server_found(self) -> bool:
+        on_board = self._ranges is not None and self._ranges.on_board is not None
+        return on_board or self._publishers[Keyframe].heard
+
+    @property
+    def silence_s(self) -> float | None:
+        """Since the last feedback; None if there has been none."""
+        return None if self._heard_s is None else time.monotonic() - self._heard_s
+
+    @property
+    def unacknowledged(self) -> int:
+        return sum(run.agent.unacknowledged for run in self._flight.runs)
+
+    def send(self) -> None:
+        if not self.server_found:
+            return
+        reports, images = [], self._publishers[KeyframeImage].heard  # an older server takes none
+        for run in self._flight.runs:
+            if run is self._flight.run or run.agent.unacknowledged or len(run.agent.images):
+                for message in run.agent.outgoing(time.monotonic_ns(), images):
+                    if isinstance(message, RangeReport):
+                        reports.append(message)
+                    # Heartbeats of two runs would pass for two agents of one name.
+                    elif not isinstance(message, Status) or run is self._flight.runs[-1]:
+                        self._publishers[type(message)].publish(to_ros(message))
+                        self.bytes_up.add(size_of(message))
+        if self._ranges is not None:
+            self._ranges.send(reports)
+            self.bytes_up.add(sum(map(size_of, reports)))
+
+    def _note_answer(self, answer: Feedback | Correction) -> None:
+        self._heard_s = time.monotonic()
+        self.bytes_down.add(size_of(answer))
+
+    def _on_feedback(self, received: Any, received_ns: int) -> None:
+        try:
+            feedback = from_ros(Feedback, received)
+            for run in self._flight.runs:
+                if run.owns(feedback.run_id):
+                    run.agent.receive(feedback)
+                    run.origins[feedback.run_id] = feedback.map_from_origin
+                    run.map_ids[feedback.run_id] = feedback.map_id
+                    self._note_answer(feedback)
+        except MessageError as error:
+            self.malformed += 1
+            self._diagnostics.warn("malformed", f"dropped a malformed Feedback: {error}")

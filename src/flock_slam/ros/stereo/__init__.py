@@ -1,0 +1,1 @@
+"""The node of a variable-baseline stereo pair's UAV."""

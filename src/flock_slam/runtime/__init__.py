@@ -1,0 +1,1 @@
+"""What both drivers use: optimiser workers, result files and export."""

@@ -1,0 +1,1 @@
+"""Pose-graph correction and global bundle adjustment, on snapshots of a map."""

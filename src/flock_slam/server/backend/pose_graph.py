@@ -1,0 +1,125 @@
+"""Pose-graph correction for loop closures and merges, less any that the rest contradict."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.lie import transform
+from flock_slam.geometry.similarity import rigid, scale_of
+
+POSE_KEY = ord("x") << 56  # as gtsam.symbol
+_MATCH_SIGMAS = np.repeat([0.02, 0.1], 3)  # rad, m
+_EDGE_SIGMAS = np.repeat([0.01, 0.02], 3)  # of what the map already holds,
+_EDGE_SIGMAS_PER_M = np.repeat([0.002, 0.05], 3)  # and this more for each metre
+_LEVEL_SIGMA_RAD = 0.03
+_HELD_SIGMA = 1e-7  # rad, m
+_SCALE_SIGMAS = (0.03, 0.05)  # of what the map holds, and of a match
+
+
+@dataclass(frozen=True)
+class Edge:
+    """Between two keyframes' frames, by their indices in the problem. Only a match may be wrong."""
+
+    a: int
+    b: int
+    T_a_b: Array
+    is_match: bool = False
+    sigmas: tuple[float, float] = (0.0, 0.0)  # rad, m: a match's own, on top of the usual
+
+
+def solve_pose_graph(poses: Array, edges: tuple[Edge, ...], fixed: int = 0) -> tuple[Array, Array]:
+    """The corrected poses, and which edges were believed. The first `fixed` poses stay.
+
+    Levenberg-Marquardt under graduated non-convexity (Yang et al., Graduated Non-Convexity for
+    Robust Spatial Perception, 2020).
+    """
+    import gtsam
+
+    graph, values, models = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.noiseModel
+    for edge in edges:
+        noise = models.Diagonal.Sigmas(_sigmas_of(edge))
+        graph.add(
+            gtsam.BetweenFactorPose3(
+                POSE_KEY + edge.a, POSE_KEY + edge.b, gtsam.Pose3(edge.T_a_b), noise
+            )
+        )
+    up, level = gtsam.Unit3(np.array([0.0, 0.0, 1.0])), models.Isotropic.Sigma(2, _LEVEL_SIGMA_RAD)
+    names = ("AttitudeFactorPose3", "Pose3AttitudeFactor")  # in 4.3, in 4.3a1
+    attitude = next(getattr(gtsam, name) for name in names if hasattr(gtsam, name))
+    for k, pose in enumerate(poses):
+        values.insert(POSE_KEY + k, gtsam.Pose3(pose))
+        graph.add(attitude(POSE_KEY + k, up, level, gtsam.Unit3(pose[2, :3])))
+    graph.add(gauge(poses[0]))
+    for k in range(fixed):
+        graph.add(held_pose(k, poses[k]))
+    values, believed = _solve_robustly(graph, values, edges)
+    return np.stack([values.atPose3(POSE_KEY + k).matrix() for k in range(len(poses))]), believed
+
+
+def solve_similarity_graph(
+    frames: Array, edges: tuple[Edge, ...], inertial: Array, fixed: int = 0
+) -> tuple[Array, Array]:
+    """As `solve_pose_graph`, in Sim(3). The `inertial` keyframes keep their tilt and scale."""
+    import gtsam
+
+    def similarity(S: Array) -> Any:  # GTSAM scales after it shifts
+        scale = float(scale_of(S))
+        return gtsam.Similarity3(gtsam.Rot3(S[:3, :3] / scale), S[:3, 3] / scale, scale)
+
+    graph, values, models = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.noiseModel
+    for edge in edges:
+        sigmas = np.append(_sigmas_of(edge), _SCALE_SIGMAS[edge.is_match])
+        ends = POSE_KEY + edge.a, POSE_KEY + edge.b
+        noise = models.Diagonal.Sigmas(sigmas)
+        graph.add(gtsam.BetweenFactorSimilarity3(*ends, similarity(edge.T_a_b), noise))
+    firm = range(fixed) or [int(inertial.argmax())]
+    for k, frame in enumerate(frames):
+        values.insert(POSE_KEY + k, similarity(frame))
+        if inertial[k] or k in firm:
+            root = np.diag(
+                [1e3] * 7 if k in firm else [*[1 / _LEVEL_SIGMA_RAD] * 2, *[1e-3] * 4, 1e3]
+            )
+            root[:3, :3] = root[:3, :3] @ rigid(frame)[:3, :3]
+            held = models.Gaussian.Information(root.T @ root)
+            graph.add(gtsam.PriorFactorSimilarity3(POSE_KEY + k, similarity(frame), held))
+    values, believed = _solve_robustly(graph, values, edges)
+    found = [values.atSimilarity3(POSE_KEY + k) for k in range(len(frames))]
+    corrected = [
+        transform(S.scale() * S.rotation().matrix(), S.scale() * S.translation()) for S in found
+    ]
+    return np.stack(corrected), believed
+
+
+def _sigmas_of(edge: Edge) -> Array:
+    held = _EDGE_SIGMAS + _EDGE_SIGMAS_PER_M * np.linalg.norm(edge.T_a_b[:3, 3])
+    return np.hypot(_MATCH_SIGMAS, np.repeat(edge.sigmas, 3)) if edge.is_match else held
+
+
+def _solve_robustly(graph: Any, values: Any, edges: tuple[Edge, ...]) -> tuple[Any, Array]:
+    import gtsam
+
+    parameters = gtsam.GncLMParams()
+    parameters.setKnownInliers(
+        [i for i in range(graph.size()) if i >= len(edges) or not edges[i].is_match]
+    )
+    optimiser = gtsam.GncLMOptimizer(graph, values, parameters)
+    return optimiser.optimize(), optimiser.getWeights()[: len(edges)] > 0.5
+
+
+def held_pose(index: int, pose: Array) -> Any:
+    import gtsam
+
+    noise = gtsam.noiseModel.Isotropic.Sigma(6, _HELD_SIGMA)
+    return gtsam.PriorFactorPose3(POSE_KEY + index, gtsam.Pose3(pose), noise)
+
+
+def gauge(pose: Array) -> Any:
+    """Pins the first keyframe's position and heading, and leaves its tilt to gravity."""
+    import gtsam
+
+    root = np.diag([1.0, 1.0, 1e3, 1e3, 1e3, 1e3])
+    root[:3, :3] = root[:3, :3] @ pose[:3, :3]
+    noise = gtsam.noiseModel.Gaussian.Information(root.T @ root)
+    return gtsam.PriorFactorPose3(POSE_KEY, gtsam.Pose3(pose), noise)

@@ -1,0 +1,197 @@
+"""A visual-inertial adjustment as plain arrays, cut loose from the atlas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array, rows_in
+from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.similarity import stretched
+from flock_slam.model.calibration import CalibrationEstimate
+from flock_slam.model.rig import ImuNoise
+from flock_slam.model.samples import NS_PER_S
+from flock_slam.server.map.atlas import Atlas
+from flock_slam.server.map.intrinsics import IntrinsicsCorrection, correction_sigmas
+
+MAX_IMU_SPAN_S = 2.0
+CAUCHY_WIDTH = 1.5  # standard deviations
+REST_SPEED_SIGMA = 0.02  # m/s
+_REST_SIGMAS = (3e-4, 3e-4)  # rad, m
+# The deviation of an odometry step: metres, and a share of its length. The filter sees motion
+# between keyframes, so in flight its word steadies the scale of a young map. The last adjustment
+# has all the data, and leaves it only what nothing else decides.
+_ODOMETRY_IN_FLIGHT = (0.003, 0.15)  # a filter that starts early is some per cent off in scale
+_CAMERA_ONLY_IN_FLIGHT = (0.003, 0.06)
+_ODOMETRY_AT_LAST = (0.02, 0.3)
+_LEAST_SPAN_NS = 1_000_000  # of a link, whatever the time offset does
+_ODOMETRY_RAD = 0.02
+
+
+@dataclass(frozen=True)
+class States:
+    """Keyframes' poses (K, 4, 4), velocities (K, 3) and biases (K, 6)."""
+
+    T_map_imu: Array
+    velocity: Array
+    bias: Array
+
+
+@dataclass(frozen=True)
+class Link:
+    """What joins two consecutive keyframes of a run, given by their indices in the problem.
+
+    `steps` are the IMU's; there are none over a long gap. `T_a_b`, with its `sigmas` (radians,
+    metres), is the odometry. It is firm at rest, and otherwise loose, for it was made from these
+    same measurements.
+    """
+
+    a: int
+    b: int
+    seconds: float
+    steps: Array
+    noise: ImuNoise
+    gyro_spectrum: Array  # (3, 3); these two take the place of the densities in `noise`
+    accel_spectrum: Array
+    at_rest: bool
+    T_a_b: Array
+    sigmas: tuple[float, float]
+    clipped: bool = False  # then the spectra are raised for this link alone
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Indices of keyframe and point (N,), in order of point, with `xy` (N, 2) and `sigma` (N,)."""
+
+    keyframe: Array
+    point: Array
+    xy: Array
+    sigma: Array
+    shift: Array  # (N, 2): the part of `xy` that is the server's calibration
+
+
+@dataclass(frozen=True)
+class CameraRun:
+    """A run whose camera is to be refined. The arrays go by its keyframes in the problem."""
+
+    calibration: CalibrationEstimate
+    rows: Array  # their indices
+    stamps_ns: Array
+    offsets_s: Array  # from each stamp to the instant of its state
+    gyro: Array  # (K, 3), at those instants
+
+
+@dataclass(frozen=True)
+class Problem:
+    keyframe_ids: Array  # increasing
+    states: States
+    T_imu_cam: Array  # (K, 4, 4)
+    links: tuple[Link, ...]
+    positions: Array
+    observations: Observations
+    inertial: Array  # (K,): whether each keyframe's run has an IMU
+    sizes: Array  # (K,), as in the atlas
+    lenses: dict[
+        int, tuple[IntrinsicsCorrection, IntrinsicsCorrection]
+    ]  # by first keyframe of a run with no IMU: value, sigmas
+    fixed: int = 0  # so many of the first keyframes must not move: those of a saved map
+    cameras: tuple[CameraRun, ...] = ()
+
+    def chains(self) -> list[list[Link]]:
+        """The links, run by run."""
+        chains: list[list[Link]] = []
+        for link in self.links:
+            if not chains or chains[-1][-1].b != link.a:
+                chains.append([])
+            chains[-1].append(link)
+        return chains
+
+
+def problem_of(
+    atlas: Atlas,
+    chains: list[Array],
+    features: Array,
+    points: Array,
+    in_flight: bool = True,
+    others: Sequence[int] = (),
+) -> Problem:
+    """The problem over `chains`, each of consecutive living keyframes of one run.
+
+    Each of `features` is an observation of the same entry of `points`, which never decrease, and
+    brings its keyframe along. So do `others`.
+    """
+    table, (point_ids, point_rows) = atlas.keyframes, np.unique(points, return_inverse=True)
+    observers = atlas.features.keyframe[features]
+    ids = np.unique(np.concatenate([*chains, observers, np.array(others, np.int64)]))
+    links = []
+    for chain in chains:
+        rows = rows_in(ids, chain).tolist()
+        links += [_link(atlas, ids, a, b, in_flight) for a, b in zip(rows, rows[1:], strict=False)]
+    runs = {int(np.searchsorted(ids, chain[0])): atlas.run_of(chain[0]) for chain in chains}
+    return Problem(
+        ids,
+        States(table.T_map_imu[ids], table.velocity[ids], table.bias[ids]),
+        np.stack([run.T_imu_cam for run in atlas.runs])[table.run[ids]],
+        tuple(links),
+        atlas.points.position[point_ids],
+        Observations(
+            rows_in(ids, observers),
+            point_rows,
+            atlas.features.xy[features],
+            atlas.features.sigma[features],
+            atlas.features.shift[features],
+        ),
+        atlas.inertial(ids),
+        table.size[ids],
+        {
+            k: (run.lens, correction_sigmas(run.reach))
+            for k, run in runs.items()
+            if not run.rig.has_imu
+        },
+    )
+
+
+def with_cameras(atlas: Atlas, problem: Problem, first_free: int = 0) -> Problem:
+    """The problem, with the cameras of its inertial runs that begin at `first_free` or later."""
+    table, ids, cameras = atlas.keyframes, problem.keyframe_ids, []
+    for run in atlas.runs:
+        rows = np.flatnonzero(table.run[ids] == run.index)
+        if len(rows) > 2 and len(run.imu) and run.keyframes[0] >= first_free:
+            own = ids[rows]
+            gyro = run.imu.turn_rates(table.instants_ns(own))
+            cameras.append(
+                CameraRun(run.calibration, rows, table.stamp_ns[own], table.offset_s[own], gyro)
+            )
+    return replace(problem, cameras=tuple(cameras))
+
+
+def rests_between(atlas: Atlas, first: int, last: int) -> bool:
+    """Whether a run stood still all the way from one of its keyframes to a later one."""
+    between = slice(first + 1, last + 1)
+    table = atlas.keyframes
+    return bool(table.at_rest[between][table.run[between] == table.run[last]].all())
+
+
+def _link(atlas: Atlas, ids: Array, a: int, b: int, in_flight: bool) -> Link:
+    table, first, last = atlas.keyframes, ids[a], ids[b]
+    run = atlas.run_of(first)
+    start_ns, end_ns = table.instants_ns(ids[[a, b]]).tolist()
+    end_ns = max(end_ns, start_ns + _LEAST_SPAN_NS)
+    seconds, at_rest = (end_ns - start_ns) / NS_PER_S, rests_between(atlas, first, last)
+    inertial = len(run.imu) > 0 and seconds <= MAX_IMU_SPAN_S
+    steps = run.imu.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
+    T_a_b = inverse(table.T_chain_imu[first]) @ table.T_chain_imu[last]
+    T_a_b, size = stretched(T_a_b, table.odom_scale[last]), float(table.size[last])
+    steadying = _ODOMETRY_IN_FLIGHT if run.rig.has_imu else _CAMERA_ONLY_IN_FLIGHT
+    span, base_m, share = (
+        max(seconds, 1.0),
+        *(steadying if in_flight else _ODOMETRY_AT_LAST),
+    )
+    moved_m = float(np.linalg.norm(T_a_b[:3, 3])) / size
+    sigmas = _REST_SIGMAS if at_rest else (_ODOMETRY_RAD * span, base_m * span + share * moved_m)
+    sigmas = sigmas[0], sigmas[1] * size
+    clipping = run.imu.clipping(start_ns, end_ns)
+    gyro = run.imu.gyro_spectrum + np.diag(clipping[:3])
+    accel = run.accel_spectrum + np.diag(clipping[3:])
+    clipped = bool(clipping.any())
+    return Link(a, b, seconds, steps, run.imu.noise, gyro, accel, at_rest, T_a_b, sigmas, clipped)

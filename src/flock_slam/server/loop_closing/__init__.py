@@ -1,0 +1,1 @@
+"""Place recognition, loop validation, loop closing and map merging."""

@@ -1,0 +1,121 @@
+"""Place recognition as a whole: which keyframes are sought where, and by which features."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array
+from flock_slam.server.loop_closing.match import Match, Miss
+from flock_slam.server.loop_closing.orb_verification import rich_features, verify_keyframes
+from flock_slam.server.loop_closing.place_recognition import Index, candidates, outcomes
+from flock_slam.server.loop_closing.view_search import ViewSearch
+from flock_slam.server.map.atlas import Atlas, strongest
+
+_INDEX_DELAY = 2  # keyframes, for a point to gather its observations
+_MAPS_TRIED = 2  # other maps that one keyframe is verified against
+_UNRELATED = 5  # two keyframes that share fewer points are not joined by sight
+_PROMISING = 15  # inliers, with which the keyframes around a candidate are sought in their turn
+_SOUGHT_AROUND = 3
+
+
+class Search:
+    def __init__(self, atlas: Atlas, index: Index) -> None:
+        self._atlas, self._index, self.images = atlas, index, ViewSearch(atlas)
+        self._again: deque[int] = deque()  # earlier keyframes whose place another agent has neared
+        self._sought_again: dict[int, int] = {}  # by keyframe: the size of the atlas then
+
+    def index_saved(self) -> None:
+        for keyframe in np.flatnonzero(self._atlas.keyframes.alive).tolist():
+            self._index.add(self._atlas, keyframe)
+
+    def distant(self, keyframe: int, shared: Array) -> Array:
+        """Which keyframes are another run's, or from before this one last lost sight of here."""
+        own = self._atlas.living(self._atlas.run_of(keyframe))
+        unrelated = np.flatnonzero(shared[own[own < keyframe]] < _UNRELATED)
+        distant = np.ones(len(shared), bool)
+        distant[own[unrelated[-1] if len(unrelated) else 0 :]] = False
+        return distant
+
+    def new_keyframe(self, keyframe: int, distant: Array) -> Iterator[Match | Miss]:
+        """Seek it in the other maps and, unless it revisits, among the `distant` of its own."""
+        atlas, run = self._atlas, self._atlas.run_of(keyframe)
+        if len(run.keyframes) > _INDEX_DELAY:
+            self._index.add(atlas, run.keyframes[-1 - _INDEX_DELAY])
+        revisits = atlas.keyframes.revisits[keyframe]
+        if not revisits or len(atlas.map_ids) > 1:
+            votes = self._index.votes(atlas, keyframe)
+            if not revisits:
+                own = distant & (atlas.maps_of_keyframes() == run.map_id)
+                yield from outcomes(atlas, keyframe, votes * own, groups=1)
+            for outcome in self._in_other_maps(keyframe, votes):
+                self._seek_around(outcome, keyframe)
+                yield outcome
+        yield from self._backlog()
+
+    def new_image(self, keyframe: int) -> Iterator[Match | Miss]:
+        atlas = self._atlas
+        self.images.views.forget_culled()
+        if len(atlas.map_ids) > 1:
+            yield from self.images.across_maps(keyframe)
+        own = atlas.maps_of_keyframes() == atlas.run_of(keyframe).map_id
+        distant = self.distant(keyframe, atlas.covisibility(keyframe))
+        if not atlas.keyframes.revisits[keyframe]:
+            yield from self.images.within_map(keyframe, distant)
+        wanted = ~own if atlas.keyframes.revisits[keyframe] else distant
+        yield from self._in_runs_without_images(keyframe, wanted)
+        yield from self.images.follow_up()
+
+    def everything(self, first: int) -> Iterator[Match | Miss]:
+        """Seek all keyframes and images from `first` on in the other maps, which may have grown."""
+        atlas = self._atlas
+        if len(atlas.map_ids) > 1:
+            for keyframe in (first + np.flatnonzero(atlas.keyframes.alive[first:])).tolist():
+                yield from self._in_other_maps(keyframe, self._index.votes(atlas, keyframe))
+            for keyframe in self.images.unindexed():
+                yield from self.images.across_maps(keyframe)
+            for keyframe in sorted(each for each in atlas.images if each >= first):
+                yield from self.images.across_maps(keyframe)
+                others = atlas.maps_of_keyframes() != atlas.run_of(keyframe).map_id
+                yield from self._in_runs_without_images(keyframe, others)
+        yield from self.images.follow_up(len(atlas.images))
+
+    def _backlog(self) -> Iterator[Match | Miss]:
+        """A little at each keyframe, of what came before the map that it is now sought in."""
+        atlas = self._atlas
+        if len(atlas.map_ids) == 1:
+            self._again.clear()
+        elif self._again and atlas.keyframes.alive[earlier := self._again.popleft()]:
+            yield from self._in_other_maps(earlier, self._index.votes(atlas, earlier))
+        if len(atlas.map_ids) > 1:
+            for keyframe in self.images.unindexed()[:1]:
+                yield from self.images.across_maps(keyframe)
+        yield from self.images.follow_up(2)
+
+    def _seek_around(self, outcome: Match | Miss, keyframe: int) -> None:
+        if outcome.inliers >= _PROMISING:
+            other, now = outcome.query + outcome.candidate - keyframe, len(self._atlas.keyframes)
+            for each in strongest(self._atlas.covisibility(other), _SOUGHT_AROUND, 1).tolist():
+                if now > 1.25 * self._sought_again.get(each, 0):
+                    self._sought_again[each] = now
+                    self._again.append(each)
+
+    def _in_other_maps(self, keyframe: int, votes: Array) -> Iterator[Match | Miss]:
+        atlas, maps = self._atlas, self._atlas.maps_of_keyframes()
+        others = [maps == each for each in atlas.map_ids if each != atlas.run_of(keyframe).map_id]
+        for where in sorted(others, key=lambda where: -votes[where].max())[:_MAPS_TRIED]:
+            yield from outcomes(atlas, keyframe, votes * where)
+
+    def _in_runs_without_images(self, keyframe: int, wanted: Array) -> Iterator[Match | Miss]:
+        """Such a run has only ORB features: it is of a saved map, or keeps its images private."""
+        atlas = self._atlas
+        wanted = wanted & ~np.isin(atlas.keyframes.run, atlas.keyframes.run[list(atlas.images)])
+        if not wanted.any():
+            return
+        rich = None
+        for candidate in candidates(atlas, self._index.votes(atlas, keyframe) * wanted):
+            image = self.images.views.image(keyframe)
+            rich = rich or rich_features(atlas, keyframe, image, candidate)
+            yield (outcome := verify_keyframes(atlas, keyframe, candidate, rich))
+            if isinstance(outcome, Match):
+                return

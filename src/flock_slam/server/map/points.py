@@ -1,0 +1,112 @@
+"""Places points, and admits only the observations that agree on where a point is."""
+
+import numpy as np
+
+from flock_slam.geometry.arrays import Array, kernel
+from flock_slam.geometry.triangulation import intersect_rays, refine_point
+from flock_slam.server.map.observations import NONE, Graph, absorb, link, seen_from, unlink
+
+MAX_DEPTH_SPREAD = 0.1  # of a point that counts as placed: deviation in depth over depth
+
+
+@kernel
+def _fit(g: Graph, features: Array, X: Array, errors: Array) -> float:
+    """Move `X` to where `features` see it, and write their `errors` in standard deviations.
+
+    Returns the depth's spread as seen from the first feature.
+    """
+    return refine_point(g.T_map_cam, g.keyframe, g.xy, g.sigma, features, X, errors)
+
+
+@kernel
+def _gather(g: Graph, point: int, out: Array, count: int) -> int:
+    """Write the point's observations to `out` from index `count` on; return the new count."""
+    feature = g.first[point]
+    while feature != NONE:
+        out[count], count, feature = feature, count + 1, g.next[feature]
+    return count
+
+
+@kernel
+def _place(g: Graph, point: int, X: Array) -> None:
+    g.position[point, 0], g.position[point, 1], g.position[point, 2] = X[0], X[1], X[2]
+
+
+@kernel
+def attach(g: Graph, features: Array, points: Array, spreads: Array, max_error: float) -> int:
+    """Make each feature an observation of its point, if one position then fits every observation.
+
+    A feature that already shows another point joins the two. Returns how many were attached.
+    """
+    group, errors = np.empty(2 * len(g.T_map_cam) + 1, np.int64), np.empty(2 * len(g.T_map_cam) + 1)
+    attached = 0
+    for i in range(len(features)):
+        feature, point, twin = features[i], points[i], g.point[features[i]]
+        if point in (NONE, twin) or g.observations[point] == 0:
+            continue
+        if twin == NONE:
+            if seen_from(g, point, g.keyframe[feature]):
+                continue
+            group[0], added = feature, 1
+        else:
+            if g.observations[twin] > g.observations[point]:
+                point, twin = twin, point
+            added = _gather(g, twin, group, 0)
+        count, X = _gather(g, point, group, added), g.position[point].copy()
+        spread = _fit(g, group[:count], X, errors)
+        # One bad observation among many old ones is for pruning to deal with, and is no veto.
+        outliers = (errors[added:count] > max_error).sum()
+        if errors[:added].max() < max_error and 8 * outliers <= count - added:
+            if twin == NONE:
+                link(g, feature, point)
+            else:
+                absorb(g, point, twin)
+            _place(g, point, X)
+            spreads[point] = spread
+            attached += 1
+    return attached
+
+
+@kernel
+def triangulate(g: Graph, groups: Array, max_error: float) -> tuple[Array, Array]:
+    """Positions and depth spreads of rows of features, each padded with NONE.
+
+    The spread is infinite where no point fits.
+    """
+    positions, spreads = np.zeros((len(groups), 3)), np.full(len(groups), np.inf)
+    errors, H, weights = np.empty(groups.shape[1]), np.empty((3, 3)), np.ones(groups.shape[1])
+    for i in range(len(groups)):
+        features = groups[i][groups[i] != NONE]
+        if len(features) < 2:
+            continue
+        X = positions[i]
+        intersect_rays(g.T_map_cam, g.keyframe[features], g.xy[features], weights, X, H)
+        spread = _fit(g, features, X, errors)
+        if errors[: len(features)].max() < max_error:
+            spreads[i] = spread
+    return positions, spreads
+
+
+@kernel
+def link_groups(g: Graph, groups: Array, points: Array) -> None:
+    for i in range(len(groups)):
+        for feature in groups[i]:
+            if feature != NONE:
+                link(g, feature, points[i])
+
+
+@kernel
+def refit(g: Graph, points: Array, spreads: Array, max_error: float) -> None:
+    """Place `points` from the present poses, shedding outlying observations, worst first."""
+    group, errors = np.empty(len(g.T_map_cam), np.int64), np.empty(len(g.T_map_cam))
+    for point in points:
+        while g.observations[point] > 1:
+            count, X = _gather(g, point, group, 0), g.position[point].copy()
+            spreads[point] = _fit(g, group[:count], X, errors)
+            worst = np.argmax(errors[:count])
+            if errors[worst] < max_error:
+                _place(g, point, X)
+                break
+            unlink(g, group[worst])
+            if count == 2:
+                unlink(g, group[1 - worst])

@@ -1,0 +1,1 @@
+"""Local mapping: keyframe insertion, data association, local BA and keyframe culling."""

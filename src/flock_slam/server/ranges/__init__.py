@@ -1,0 +1,1 @@
+"""Ranges as a source of factors and merges for the server's maps."""

@@ -1,0 +1,131 @@
+from itertools import chain
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from flock_slam.agent.msckf import coasting
+from flock_slam.model.samples import NS_PER_S
+from flock_slam.model.settings import AgentSettings
+from flock_slam.recordings.opening import open_recording
+from flock_slam.recordings.tum import read_tum
+from flock_slam.ros.agent.flight import COAST_NS, Flight
+
+
+@pytest.fixture(scope="module")
+def clip(hall):
+    return messages_of(open_recording(hall[0], duration_s=3.5))
+
+
+def messages_of(recording):
+    """The rig, then the images and the IMU samples as (stamp, content)."""
+    layout = {"width": 752, "height": 480, "step": 752, "encoding": "mono8", "is_bigendian": 0}
+    images = [(f.stamp_ns, SimpleNamespace(data=f.image, **layout)) for f in recording.frames()]
+    imu = recording.imu
+    rows = map(tuple, np.hstack([imu.gyro, imu.accel]).tolist())
+    return recording.rig, images, list(zip(imu.stamps_ns.tolist(), rows, strict=True))
+
+
+def in_order(clip, images_late_s=0.0):
+    _, images, imu = clip
+    late_ns = round(images_late_s * NS_PER_S)
+    return sorted(chain(images, imu), key=lambda e: e[0] + late_ns * (not isinstance(e[1], tuple)))
+
+
+def fly(clip, events, image_queue=10, works_every=1):
+    flight, reported = Flight("uav", AgentSettings(), image_queue, False), []
+    flight.rig = clip[0]
+    for index, (stamp_ns, content) in enumerate(events):
+        if isinstance(content, tuple):
+            flight.add_imu(stamp_ns, content)
+        else:
+            flight.add_image(stamp_ns, content, 0)
+        if index % works_every == 0:
+            flight.follow_imu(reported.append)
+            if flight.ready:
+                flight.process_image()
+    return flight, reported
+
+
+def poses_of(flight):
+    (log,) = flight.run.logs.values()
+    return log.odometry()
+
+
+def keyframes_of(flight):
+    agent = flight.run.agent
+    flight.end_run()
+    return [each for each in agent.outgoing(0) if hasattr(each, "imu_stamps_ns")]
+
+
+@pytest.mark.parametrize("images_late_s", [-0.2, 0.15])
+def test_order_of_arrival_does_not_change_the_poses(clip, images_late_s):
+    prompt, late = (poses_of(fly(clip, in_order(clip, s))[0]) for s in (0, images_late_s))
+    assert len(prompt) > 20
+    assert np.array_equal(prompt.stamps_ns, late.stamps_ns)
+    assert np.allclose(prompt.poses, late.poses, atol=1e-6)
+
+
+def test_overload_drops_images_and_keeps_every_imu_sample(clip):
+    flight, _ = fly(clip, in_order(clip), image_queue=2, works_every=22)
+    assert flight.counts.overloaded > 20
+    sent = np.concatenate([keyframe.imu_stamps_ns for keyframe in keyframes_of(flight)])
+    assert len(sent) > 100
+    assert sent.tolist() == [stamp for stamp, _ in clip[2] if sent[0] <= stamp <= sent[-1]]
+
+
+def test_odometry_comes_at_each_imu_sample_and_stops_soon_after_the_camera(clip):
+    _, reported = fly(clip, in_order(clip))
+    stamps, last_image_ns = [each.stamp_ns for each in reported], clip[1][-1][0]
+    assert stamps == [stamp for stamp, _ in clip[2] if stamps[0] <= stamp <= stamps[-1]]
+    assert clip[2][-1][0] - last_image_ns > 1.5 * COAST_NS
+    assert stamps[-1] - last_image_ns == pytest.approx(COAST_NS, abs=2e7)
+
+
+def test_repeated_and_nan_samples_are_counted_and_change_nothing(clip):
+    events = in_order(clip)
+    stamp_ns, row = next(event for event in events[400:] if isinstance(event[1], tuple))
+    at = events.index((stamp_ns, row)) + 1
+    bad = [(stamp_ns, row), (stamp_ns + 1, (np.nan,) * 6), (0, row)]
+    clean, spoilt = fly(clip, events)[0], fly(clip, events[:at] + bad + events[at:])[0]
+    assert spoilt.counts.unusable == 3
+    assert np.array_equal(poses_of(clean).poses, poses_of(spoilt).poses)
+
+
+def test_a_looping_bag_begins_a_new_run_and_both_are_written(clip, tmp_path):
+    events = in_order(clip)
+    flight, _ = fly(clip, events[: len(events) * 3 // 4] + events)
+    assert len({run.agent.run_id for run in flight.runs}) == 2
+    flight.write(tmp_path)
+    whole, cut = (read_tum(tmp_path / "uav" / name) for name in ("odometry.tum", "odometry_1.tum"))
+    assert 0 < len(cut) < len(whole)
+    assert np.allclose(cut.poses, whole.poses[: len(cut)], atol=1e-6)
+
+
+def test_after_lost_tracking_the_new_trajectory_is_logged_apart(hall, tmp_path, monkeypatch):
+    monkeypatch.setattr(coasting, "_MAX_POSITION_SIGMA", 0.1)  # or it would coast through
+    clip = messages_of(open_recording(hall[0], duration_s=10))
+    for _, image in clip[1][60:100]:
+        image.data = np.zeros_like(image.data)
+    flight, _ = fly(clip, in_order(clip))
+    assert len(flight.run.logs) == 2 and all(map(flight.run.owns, flight.run.logs))
+    flight.write(tmp_path)
+    before, after = (read_tum(tmp_path / "uav" / f) for f in ("odometry_1.tum", "odometry.tum"))
+    assert before.stamps_ns[-1] < clip[1][100][0] < after.stamps_ns[0]
+
+
+def test_a_rig_with_no_imu_waits_for_none(hall):
+    clip = messages_of(open_recording(hall[0], duration_s=2, use_imu=False))
+    flight, _ = fly(clip, in_order(clip))
+    assert flight.counts.frames == len(clip[1]) and not flight.run.newest.metric
+
+
+def test_samples_that_share_a_stamp_are_spread_over_their_ticks(clip):
+    rig, images, imu = clip
+    bursts = [(imu[min(i // 4 * 4 + 3, len(imu) - 1)][0], row) for i, (_, row) in enumerate(imu)]
+    flight, reported = fly(clip, in_order((rig, images, bursts)))
+    assert flight.counts.unusable == 0 and len(reported) > 200
+    assert np.allclose(np.diff([each.stamp_ns for each in reported]), 5e6, atol=2e5)
+    assert np.allclose(
+        poses_of(flight).poses, poses_of(fly(clip, in_order(clip))[0]).poses, atol=0.02
+    )

@@ -23,6 +23,7 @@ from flock_slam.frontend.working_size import WorkingSize
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.matching import packed
 from flock_slam.model.calibration import CalibrationEstimate
+from flock_slam.model.depth import DepthCamera
 from flock_slam.model.errors import CalibrationError, SettingsError
 from flock_slam.model.features import Features
 from flock_slam.model.images import as_grey
@@ -52,7 +53,8 @@ class Agent:
     A rig with no IMU gets monocular odometry.
     With a `spill`, a backlog of keyframes waits there and not in memory. Without `mapping` it
     makes none, and is an odometry alone. On a `thin` link it sends only their poses.
-    A `mask` (height, width) is zero where the camera shows the vehicle.
+    A `mask` (height, width) is zero where the first camera shows the vehicle.
+    It uses the first `cameras` of the rig's cameras, and the `depth` camera if there is one.
     """
 
     def __init__(
@@ -67,6 +69,8 @@ class Agent:
         mapping: bool = True,
         thin: bool = False,
         mask: Array | None = None,
+        cameras: int = 1,
+        depth: DepthCamera | None = None,
     ) -> None:
         settings = settings.agent if isinstance(settings, Settings) else settings
         self._size = WorkingSize(rig)  # from the tracker on, all is at this size

@@ -11,6 +11,9 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.preintegration import imu_steps
 from flock_slam.model.errors import RecordingError
 
+if TYPE_CHECKING:
+    from flock_slam.model.depth import DepthFrame
+
 NS_PER_S = 1_000_000_000
 GRAVITY_M_S2 = 9.81  # along -z in every odometry and map frame
 
@@ -23,10 +26,16 @@ def advancing(stamps_ns: Array, earlier_ns: Array) -> Array:
 
 @dataclass(frozen=True)
 class Frame:
-    """One grey image, (height, width) uint8, stamped by the camera's clock."""
+    """One grey image, (height, width) uint8, stamped by the camera's clock.
+
+    `others` are those of the rig's further cameras at that instant, in its order, with None for
+    any that gave none. If it is the first camera that gave none, `image` is black.
+    """
 
     stamp_ns: int
     image: Array
+    others: tuple[Array | None, ...] = ()
+    depth: "DepthFrame | None" = None
 
 
 @dataclass(frozen=True)

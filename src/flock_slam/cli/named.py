@@ -1,10 +1,14 @@
 """Arguments of the form [NAME=]PATH."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from flock_slam.model.errors import SettingsError
+
+_SWITCH = dict.fromkeys(("yes", "true", "on", "1"), True)
+_SWITCH |= dict.fromkeys(("no", "false", "off", "0"), False)
 
 
 def split_name(argument: str) -> tuple[str | None, Path]:
@@ -68,6 +72,26 @@ def text_for_each(option: str, arguments: Sequence[str], agents: Sequence[str]) 
                 f"{option} {argument}: give one value for all, or NAME=VALUE for each"
             )
     return {name: text for name in agents if (text := given.get(name, given.get(None, "")))}
+
+
+def count_for_each(option: str, arguments: Sequence[str], agents: Sequence[str]) -> dict[str, int]:
+    """Values of the form [NAME=]N."""
+    texts = text_for_each(option, arguments, agents)
+    for text in texts.values():
+        if not re.fullmatch(r"[1-9][0-9]{0,2}", text):
+            raise SettingsError(f"{option} is {text!r}; give a count from 1 up, such as 2")
+    return {name: int(text) for name, text in texts.items()}
+
+
+def switch_for_each(
+    option: str, arguments: Sequence[str], agents: Sequence[str]
+) -> dict[str, bool]:
+    """Values of the form [NAME=]yes or [NAME=]no."""
+    texts = text_for_each(option, arguments, agents)
+    for text in texts.values():
+        if text.lower() not in _SWITCH:
+            raise SettingsError(f"{option} is {text!r}; give yes or no, as in {agents[0]}=yes")
+    return {name: _SWITCH[text.lower()] for name, text in texts.items()}
 
 
 def one_for_each(option: str, arguments: Sequence[str], agents: Sequence[str]) -> dict[str, Path]:

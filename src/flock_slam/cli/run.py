@@ -10,14 +10,24 @@ import typer
 
 from flock_slam.cli.dense import dense_settings
 from flock_slam.cli.fuse import AnchorsFile, RangesFile, Thin, ranging_of
-from flock_slam.cli.named import by_agent, one_each, one_for_each, split_name, text_for_each
+from flock_slam.cli.named import (
+    by_agent,
+    count_for_each,
+    one_each,
+    one_for_each,
+    split_name,
+    switch_for_each,
+    text_for_each,
+)
 from flock_slam.model.errors import RecordingError, SettingsError
 
 if TYPE_CHECKING:
     from flock_slam.model.settings import Settings
     from flock_slam.replay.run import Flight, Outcome
 
-IMAGE_TOPIC = "The camera's topic in a bag."
+IMAGE_TOPIC = "The camera's topic in a bag, or each camera's, as in LEFT,RIGHT."
+CAMERAS = "Use the first N cameras of the recording and its calibration, such as 2 for stereo."
+DEPTH_TOPIC = "The depth camera's topic in a bag."
 IMU_TOPIC = "The IMU's topic in a bag, or GYRO,ACCELEROMETER."
 IMU_FILE = "The IMU's table, for a folder of images or a video."
 STAMPS = "A stamp for each frame of a video, or of numbered images."
@@ -38,7 +48,15 @@ LocalizeOnly = Annotated[
 ]
 NoImu = Annotated[
     bool,
-    typer.Option("--no-imu", help="Go by the camera alone, as for KITTI. Scale is then unknown."),
+    typer.Option("--no-imu", help="Go without the IMU. Only stereo or depth then gives scale."),
+]
+Depth = Annotated[
+    bool | None,
+    typer.Option(
+        "--depth/--no-depth",
+        help="Measure with the recording's depth. By default only TUM RGB-D folders do.",
+        show_default=False,
+    ),
 ]
 VocabularyFile = Annotated[
     Path | None,
@@ -98,7 +116,9 @@ def run(
     voxel: Annotated[
         float, typer.Option(metavar="M", help="Side of the finest voxels, for agents with depth.")
     ] = 0.02,
-    no_mesh: Annotated[bool, typer.Option("--no-mesh", help="Leave any depth unused.")] = False,
+    no_mesh: Annotated[
+        bool, typer.Option("--no-mesh", help="Make no mesh of depth or stereo.")
+    ] = False,
     link_loss: Annotated[
         float, typer.Option(metavar="SHARE", help="Lose this share of the messages each way.")
     ] = 0.0,
@@ -131,6 +151,23 @@ def run(
             help="Black where the vehicle is in view, for one agent or for all. Repeatable.",
         ),
     ] = None,
+    cameras: Annotated[
+        list[str] | None, typer.Option(metavar="[NAME=]N", help=f"{CAMERAS} Repeatable.")
+    ] = None,
+    depth: Depth = None,
+    depth_topic: Annotated[
+        list[str] | None, typer.Option(metavar="[NAME=]TOPIC", help=f"{DEPTH_TOPIC} Repeatable.")
+    ] = None,
+    use_depth: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=yes|no", help="--depth or --no-depth for one agent. Repeatable."
+        ),
+    ] = None,
+    use_imu: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=yes|no", help="With or without one agent's IMU. Repeatable."),
+    ] = None,
 ) -> None:
     """Fly recordings together as a team, and build their shared map.
 
@@ -139,7 +176,8 @@ def run(
       flock-slam run MH_01_easy MH_03_medium --out out/hall
       flock-slam run red=a.bag blue=b.bag --out out/field \\
           --calibration red=red.yaml --calibration blue=blue.yaml --calibration imu.yaml
-      flock-slam run kitti/sequences/00 --out out/street
+      flock-slam run kitti/sequences/00 --cameras 2 --out out/street
+      flock-slam run red=a.bag blue=b.bag --cameras red=2 --use-depth blue=yes --out out/mixed
       flock-slam run red=a.bag blue=b.bag --ranges uwb.csv --anchors site.yaml --out out/apart
       flock-slam run MH_01_easy --start 40 --duration 30 --no-server --out out/odometry
       flock-slam run MH_02_easy --map out/hall/map.flock --localize-only --out out/visit
@@ -166,16 +204,30 @@ def run(
     imu_topics = text_for_each("--imu-topic", imu_topic or [], names)
     imu_files = one_each("--imu-file", imu_file or [], names)
     stamp_files = one_each("--stamps", stamps or [], names)
+    depth_topics = text_for_each("--depth-topic", depth_topic or [], names)
+    counts = count_for_each("--cameras", cameras or [], names)
+    with_depth = switch_for_each("--use-depth", use_depth or [], names)
+    with_imu = switch_for_each("--use-imu", use_imu or [], names)
     flights = []
     for name, (_, path) in zip(names, given, strict=True):
         sources = Sources(
-            image_topics.get(name), imu_topics.get(name), imu_files.get(name), stamp_files.get(name)
+            image_topics.get(name),
+            imu_topics.get(name),
+            imu_files.get(name),
+            stamp_files.get(name),
+            depth_topics.get(name),
+            (*own_depth[name], *shared_depth),
         )
         recording = open_recording(
-            path, own_files[name] + shared_files, start, duration, not no_imu, sources=sources
+            path,
+            own_files[name] + shared_files,
+            start,
+            duration,
+            with_imu.get(name, not no_imu),
+            sources=sources,
+            cameras=counts.get(name, 1),
+            depth=with_depth.get(name, depth),
         )
-        if not recording.rig.has_imu:
-            print(f"{name} goes by its camera alone; poses are the camera's.", file=sys.stderr)
         file = odometry_files.get(name)
         if recording.restamped and (file or ranges):
             raise RecordingError(
@@ -183,11 +235,18 @@ def run(
                 "in two at the jump"
             )
         poses = None if file is None else read_tum(file, recording.warnings)
-        depth = None if no_mesh else depth_of(recording, own_depth[name] + shared_depth)
+        unmeshed = no_mesh or with_depth.get(name, depth) is False
+        meshed = (
+            None
+            if unmeshed
+            else depth_of(recording, sources.depth_calibration, sources.depth_topic)
+        )
         usable = read_mask(masks[name]) if name in masks else None
-        flights.append(Flight(name, recording, poses, depth, usable))
+        flights.append(Flight(name, recording, poses, meshed, usable))
     times_ns = {each.name: tuple(each.recording.frame_stamps_ns[[0, -1]]) for each in flights}
     ranging = ranging_of(ranges, anchors, times_ns, flights[0].recording.warnings, thin)
+    for flight in flights:
+        _say_what_is_used(flight)
     run_and_show(
         flights,
         out,
@@ -202,6 +261,19 @@ def run(
         dense=dense,
         ranging=ranging,
     )
+
+
+def _say_what_is_used(flight: "Flight") -> None:
+    from flock_slam.recordings.opening import more_offered
+
+    name, recording = flight.name, flight.recording
+    if not recording.rig.has_imu:
+        if recording.cameras > 1 or recording.depth is not None:
+            print(f"{name} goes without an IMU; poses are its first camera's.", file=sys.stderr)
+        else:
+            print(f"{name} goes by its camera alone; poses are the camera's.", file=sys.stderr)
+    if more := more_offered(recording):
+        print(f"{name} could use more: {recording.path} has {more}.", file=sys.stderr)
 
 
 def _outage(text: str) -> tuple[float, float]:

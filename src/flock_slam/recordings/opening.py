@@ -12,15 +12,24 @@ from flock_slam.model.errors import RecordingError, SettingsError
 from flock_slam.model.log import log_warnings
 from flock_slam.model.paths import PathLike, as_path, as_paths
 from flock_slam.model.samples import NS_PER_S, Trajectory
+from flock_slam.recordings.depth.flights import with_depth
 from flock_slam.recordings.formats.detection import Sources, read_any, read_any_truth
+from flock_slam.recordings.formats.streams import USUAL_OVERHANG_NS
 from flock_slam.recordings.recording import Recording
 from flock_slam.recordings.stamps import seconds_text
 from flock_slam.recordings.validation.checks import note_gaps, validated
 
-__all__ = ["Sources", "cut", "open_recording", "playable", "read_recording", "read_truth"]
+__all__ = [
+    "Sources",
+    "cut",
+    "open_recording",
+    "more_offered",
+    "playable",
+    "read_recording",
+    "read_truth",
+]
 
 _MARGIN_NS = NS_PER_S  # IMU and truth kept around the images, more than any time offset
-_USUAL_OVERHANG_NS = NS_PER_S // 4  # two drivers never start and stop at the same instant
 
 
 def open_recording(
@@ -31,15 +40,19 @@ def open_recording(
     use_imu: bool = True,
     camera: int | None = None,
     sources: Sources | None = None,
+    cameras: int = 1,
+    depth: bool | None = None,
 ) -> Recording:
     """The part of a folder or a bag that begins `start_s` after its first image.
 
     It is validated as a whole, since a part may hold too little motion to judge by. KITTI's, or any
     without `use_imu`, has a rig with no IMU, and its truth is the camera's. `camera` is the N of
     the camN to read; a path such as `mav0/cam1` says it too. `sources` chooses topics or tables.
+    It uses so many `cameras`, and its `depth`; by default only a TUM RGB-D folder uses that.
     """
     _check_part(start_s, duration_s)
-    recording = read_recording(as_path(path), as_paths(calibration), use_imu, camera, sources)
+    files = as_paths(calibration)
+    recording = read_recording(as_path(path), files, use_imu, camera, sources, cameras, depth)
     recording = playable(cut(validated(recording), start_s, duration_s))
     log_warnings(recording.warnings, f"{path}: ")
     return recording
@@ -51,9 +64,25 @@ def read_recording(
     use_imu: bool = True,
     camera: int | None = None,
     sources: Sources | None = None,
+    cameras: int = 1,
+    depth: bool | None = None,
 ) -> Recording:
     """A whole recording as its files have it, not yet validated."""
-    return read_any(_existing(path), calibration, use_imu, camera, sources or Sources())
+    if cameras < 1:
+        raise SettingsError(f"--cameras is {cameras}; give a count from 1 up, such as 2 for stereo")
+    sources = sources or Sources()
+    recording = read_any(_existing(path), calibration, use_imu, camera, sources, cameras)
+    return with_depth(recording, depth, sources)
+
+
+def more_offered(recording: Recording) -> str | None:
+    """The options that would use more of it, if there are any, in words."""
+    holds, offers = recording.holds, []
+    if holds.cameras > recording.cameras:
+        offers.append(f"{holds.cameras} cameras (--cameras {holds.cameras})")
+    if holds.depth and recording.depth is None:
+        offers.append("depth (--depth)")
+    return " and ".join(offers) or None
 
 
 def playable(recording: Recording) -> Recording:
@@ -116,7 +145,7 @@ def _covered_by_imu(recording: Recording) -> Recording:
             f"{recording.path}: the camera ({camera}) and the IMU ({inertial}) do not overlap in "
             "time; stamp both by one clock"
         )
-    if outside_ns.max() > _USUAL_OVERHANG_NS:
+    if outside_ns.max() > USUAL_OVERHANG_NS:
         dropped = len(stamps_ns) - len(kept)
         recording.warnings.append(f"{dropped} images dropped from before or after the IMU's data")
     imu = imu.between(int(kept[0]) - _MARGIN_NS - 1, int(kept[-1]) + _MARGIN_NS)

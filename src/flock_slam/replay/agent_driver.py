@@ -76,6 +76,8 @@ class AgentDriver:
             mapping=mapping,
             thin=thin,
             mask=flight.mask,
+            cameras=recording.cameras,
+            depth=recording.depth_camera,
         )
         self.ranges, self._ranges_given = Ranges.join([]), 0  # those that it measures
         self.on_board: OnBoard | None = None
@@ -88,6 +90,11 @@ class AgentDriver:
         self._trail: list[tuple[Array, Array]] = []
         self._view: CameraView | None = None
         self._next = self._read()
+
+    @property
+    def metric(self) -> bool:
+        """Whether its odometry is in metres."""
+        return bool(getattr(self.agent, "metric", self.has_imu))
 
     @property
     def next_ns(self) -> int | None:

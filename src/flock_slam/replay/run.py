@@ -211,7 +211,7 @@ def _never_started(driver: AgentDriver) -> str:
     return (
         f"{driver.name} never started in {driver.frames} images of {driver.flight.recording.path}: "
         "it needs a few seconds of textured images and a calibration that fits"
-        + ("" if driver.has_imu else ", and with no IMU it must move")
+        + ("" if driver.metric else ", and with no IMU it must move")
     )
 
 
@@ -273,7 +273,7 @@ def _unjoined(drivers: Sequence[AgentDriver]) -> MapResult:
             log.odometry(),
             driver.keyframes(run_id),
             _NO_POSES,
-            metric=driver.has_imu,
+            metric=driver.metric,
             has_imu=driver.has_imu,
         )
         for index, (driver, run_id, log) in enumerate(flown)
@@ -313,6 +313,9 @@ def _write_result(
             "time_offset_s": round(float(driver.agent.time_offset_s), 6),
             "recording": record.source,
             "truth": truth is not None,
+            "cameras": driver.flight.recording.cameras,
+            "depth": driver.flight.recording.depth is not None,
+            "metric_odometry": driver.metric,
         }
         if (estimate := driver.agent.calibration) and not (
             runs and longest_of(runs, together).calibration

@@ -149,7 +149,9 @@ def score_folder(folder: Path, truths: Mapping[str, Trajectory] | None = None) -
         estimates = {kind: _read(folder, name, kind, notes) for kind in ESTIMATES}
         found = {}
         for kind, estimate in estimates.items():
-            metric = entries[name].get("imu" if kind == "odometry" else "metric", True)
+            metric = entries[name].get("metric", True)
+            if kind == "odometry":  # a map may have taken its scale from another agent
+                metric = entries[name].get("metric_odometry", entries[name].get("imu", True))
             if estimate and truth and (error := ate([(estimate, truth)], metric)):
                 pairs[name, kind], found[kind] = (estimate, truth), error
         agents[name] = Score((name,), map_id, found)

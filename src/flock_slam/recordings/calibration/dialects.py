@@ -1,13 +1,16 @@
 """Each system's calibration file, restated in Kalibr's keys."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from flock_slam.geometry.lie import rotation_of, transform
+from flock_slam.geometry.lie import inverse, rotation_of, transform
 from flock_slam.model.errors import CalibrationError
 from flock_slam.recordings.calibration.cameras import lens_of_ros
+from flock_slam.recordings.calibration.chains import PROBLEM_KEY, rectification_keys
 from flock_slam.recordings.calibration.values import Section
 from flock_slam.recordings.text import read_yaml
 
@@ -79,55 +82,106 @@ def _orb_slam(top: Section) -> Sensors:
     camera: dict[str, Any] = {}
     name = "Camera1" if "Camera1.fx" in top else "Camera"
     if "LEFT.K" in top:  # ORB-SLAM rectifies with these, so they describe the images as recorded
-        size = top.each("LEFT.width", "LEFT.height")
-        camera = _intrinsics(size, top.pinhole("LEFT.K"), "radtan", top.numbers("LEFT.D").tolist())
+        camera = _orb_slam_raw(top, "LEFT")
     elif f"{name}.fx" in top:
-        kind = top.word("Camera.type") or "PinHole"
-        models = {
-            "pinhole": ("radtan", (*_RADTAN, "k3") if f"{name}.k3" in top else _RADTAN),
-            "kannalabrandt8": ("equidistant", ("k1", "k2", "k3", "k4")),
-            "rectified": ("none", ()),
-        }
-        if kind.lower() not in models:
-            raise CalibrationError(
-                f"{top.where}: unknown Camera.type {kind!r}; give PinHole, KannalaBrandt8 or "
-                "Rectified"
-            )
-        model, keys = models[kind.lower()]
-        values = top.each(*(f"{name}.{key}" for key in ("fx", "fy", "cx", "cy", *keys)))
-        camera = _intrinsics(
-            top.each("Camera.width", "Camera.height"), values[:4], model, values[4:]
-        )
+        camera = _orb_slam_camera(top, name)
+
+    def right() -> dict[str, Any]:
+        if "LEFT.K" in top:
+            return _orb_slam_raw(top, "RIGHT")
+        if "Camera2.fx" in top:
+            T_left_right = top.transform(top.first_of("Tlr") or "Stereo.T_c1_c2")
+            return _orb_slam_camera(top, "Camera2") | {"T_cn_cnm1": inverse(T_left_right)}
+        keys = _orb_slam_camera(top, name)
+        if "Stereo.b" in top:
+            baseline_m = top.number("Stereo.b")
+        else:
+            baseline_m = top.number("Camera.bf") / max(keys["intrinsics"][0], 1.0)
+        return keys | {"rectification": np.eye(3), "rectified_position": [baseline_m, 0.0, 0.0]}
+
+    camera = {"rectification": np.eye(3), "rectified_position": np.zeros(3)} | camera
     if key := top.first_of("IMU.T_b_c1", "Tbc"):
         camera["T_imu_cam"] = top.transform(key)
-    return Sensors([Section(camera, top.where)], _imu(top, _ORB_SLAM_NOISE, 1.0))
+    chain = [Section(camera, top.where)]
+    # Its files for a depth camera give a baseline too, though there is no second image.
+    is_rgbd = top.first_of("DepthMapFactor", "RGBD.DepthMapFactor")
+    if not is_rgbd and top.first_of("RIGHT.K", "Camera2.fx", "Camera.bf", "Stereo.b"):
+        chain.append(_further(right, top.where))
+    return Sensors(chain, _imu(top, _ORB_SLAM_NOISE, 1.0))
+
+
+def _orb_slam_raw(top: Section, side: str) -> dict[str, Any]:
+    size, D = top.each(f"{side}.width", f"{side}.height"), top.numbers(f"{side}.D").tolist()
+    camera = _intrinsics(size, top.pinhole(f"{side}.K"), "radtan", D)
+    with suppress(CalibrationError):  # only a stereo pair needs them
+        camera |= rectification_keys(top.numbers(f"{side}.R", 9), top.numbers(f"{side}.P", 12))
+    return camera
+
+
+def _orb_slam_camera(top: Section, name: str) -> dict[str, Any]:
+    kind = top.word("Camera.type") or "PinHole"
+    models = {
+        "pinhole": ("radtan", (*_RADTAN, "k3") if f"{name}.k3" in top else _RADTAN),
+        "kannalabrandt8": ("equidistant", ("k1", "k2", "k3", "k4")),
+        "rectified": ("none", ()),
+    }
+    if kind.lower() not in models:
+        raise CalibrationError(
+            f"{top.where}: unknown Camera.type {kind!r}; give PinHole, KannalaBrandt8 or Rectified"
+        )
+    model, keys = models[kind.lower()]
+    values = top.each(*(f"{name}.{key}" for key in ("fx", "fy", "cx", "cy", *keys)))
+    return _intrinsics(top.each("Camera.width", "Camera.height"), values[:4], model, values[4:])
+
+
+def _further(read: Callable[[], dict[str, Any]], where: str) -> Section:
+    """A second camera. What is wrong with it is said only if it is used."""
+    try:
+        return Section(read(), f"{where}, second camera")
+    except CalibrationError as error:
+        return Section({PROBLEM_KEY: str(error)}, where)
 
 
 def _vins(top: Section, folder: Path) -> Sensors:
-    """VINS-Mono's one file, or VINS-Fusion's and the camera file that it names."""
+    """VINS-Mono's one file, or VINS-Fusion's and the camera files that it names."""
     camera: dict[str, Any] = {}
     absent = None
     if "model_type" in top:
         camera = _vins_camera(top)
     elif name := top.word("cam0_calib"):
         if (folder / name).is_file():
-            file = folder / name
-            camera = _vins_camera(Section(read_yaml(file, CalibrationError), str(file)))
+            camera = _vins_file(folder / name)
         else:
             absent = folder / name
+
+    def second() -> dict[str, Any]:
+        file = folder / (top.word("cam1_calib") or "")
+        return (_vins_file(file) if file.is_file() else {}) | _vins_mount(top, 1)
+
+    chain = [Section(camera | _vins_mount(top, 0), top.where)]
+    if top.first_of("cam1_calib", "body_T_cam1"):
+        chain.append(_further(second, top.where))
+    return Sensors(chain, _imu(top, _VINS_NOISE, _VINS_RATE_HZ**-0.5), absent)
+
+
+def _vins_mount(top: Section, index: int) -> dict[str, Any]:
+    camera: dict[str, Any] = {}
     if top.word("estimate_extrinsic") != "2":  # 2 says that the transform is a placeholder
-        if "body_T_cam0" in top:
-            camera["T_imu_cam"] = top.transform("body_T_cam0")
-        elif "extrinsicRotation" in top:
+        if f"body_T_cam{index}" in top:
+            camera["T_imu_cam"] = top.transform(f"body_T_cam{index}")
+        elif "extrinsicRotation" in top and not index:
             R = top.numbers("extrinsicRotation", 9).reshape(3, 3)
             T = {"extrinsicRotation": transform(R, top.numbers("extrinsicTranslation", 3))}
             camera["T_imu_cam"] = Section(T, top.where).transform("extrinsicRotation")
     if "td" in top:
         camera["timeshift_cam_imu"] = top.number("td")
-    if topic := top.first_of("image0_topic", "image_topic"):
+    if topic := top.first_of(f"image{index}_topic", *["image_topic"] * (not index)):
         camera["rostopic"] = top.word(topic)
-    imu = _imu(top, _VINS_NOISE, _VINS_RATE_HZ**-0.5)
-    return Sensors([Section(camera, top.where)], imu, absent)
+    return camera
+
+
+def _vins_file(file: Path) -> dict[str, Any]:
+    return _vins_camera(Section(read_yaml(file, CalibrationError), str(file)))
 
 
 def _vins_camera(top: Section) -> dict[str, Any]:
@@ -199,6 +253,9 @@ def _camera_info(top: Section) -> dict[str, Any]:
     camera = _intrinsics(size, top.pinhole(top.first_of("K", "k") or "camera_matrix"), model, D)
     if P := top.first_of("projection_matrix", "P", "p"):
         camera["rectified_intrinsics"] = top.numbers(P, 12)[[0, 5, 2, 6]]
+        R = top.first_of("rectification_matrix", "R", "r")
+        with suppress(CalibrationError):  # only a stereo pair needs it
+            camera |= rectification_keys(top.numbers(R, 9) if R else [], top.numbers(P))
     roi, keys = top.part("roi"), ("x_offset", "y_offset", "width", "height")
     binning = [top.number(key) if key in top else 0 for key in ("binning_x", "binning_y")]
     camera["window"] = binning + [roi.number(key) if key in roi else 0 for key in keys]

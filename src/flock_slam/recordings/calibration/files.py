@@ -1,6 +1,7 @@
 """Rigs from calibration files of any dialect, and to Kalibr's."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,8 @@ from flock_slam.model.log import LoggedWarnings
 from flock_slam.model.paths import PathLike, as_paths
 from flock_slam.model.rig import ImuNoise, MountedCamera, Rig
 from flock_slam.model.samples import NS_PER_S, Trajectory
-from flock_slam.recordings.calibration.cameras import (
-    distortion_share,
-    is_rectified,
-    kalibr_form,
-    make_camera,
-)
+from flock_slam.recordings.calibration.cameras import kalibr_form, make_camera
+from flock_slam.recordings.calibration.chains import with_cameras
 from flock_slam.recordings.calibration.dialects import NOISE_KEYS, read_sensors
 from flock_slam.recordings.calibration.values import Section
 from flock_slam.recordings.formats.topics import base_topic
@@ -30,7 +27,6 @@ _EXTRINSICS_KEYS = ("T_cam_imu", "T_imu_cam", "T_BS")
 # OpenVINS's and Basalt's scale, misalignment and g-sensitivity, and their values in a perfect IMU.
 _PERFECT_IMU: dict[str, Array] = {"Tw": np.eye(3), "Ta": np.eye(3), "Tg": np.zeros((3, 3))}
 _PERFECT_IMU |= {"calib_accel_bias": np.zeros(6), "calib_gyro_bias": np.zeros(9)}
-_RAW_DISTORTION = 0.03  # of the radius; what is left in rectified images calibrates to less
 NO_NOISE_GIVEN = "no file gives the IMU's noise, so a typical MEMS IMU's is assumed"
 READOUT_KEY, _LONGEST_READOUT_S = "readout_time", 0.2
 LONGEST_TIMESHIFT_S = 1.0  # past this the value is in another unit, or the clocks are unrelated
@@ -72,7 +68,7 @@ class Calibration:
         chains = [chain[index:] for chain in self.chains if len(chain) > index]
         if self.chains and not chains:
             raise CalibrationError(
-                f"{self._names}: no cam{index}; give a camera chain that describes it"
+                f"{self.names}: no cam{index}; give a camera chain that describes it"
             )
         return replace(self, chains=chains)
 
@@ -87,13 +83,20 @@ class Calibration:
 
     def describes(self, topic: str) -> bool:
         """Whether the files give intrinsics for this topic. Raw ones are not a rectified one's."""
-        if (section := self._first_camera_with("intrinsics")) is None:
-            return False
-        return (
-            not is_rectified(topic)
-            or is_rectified(section.word("rostopic") or "")
-            or distortion_share(section.camera(topic)) < _RAW_DISTORTION
-        )
+        section = self._first_camera_with("intrinsics")
+        return section is not None and section.describes(topic)
+
+    def chained(self, cameras: int) -> "Calibration":
+        """If no file lists several cameras, but there is a file for each, they make a chain."""
+        singles = [chain[0] for chain in self.chains if "intrinsics" in chain[0]]
+        if not 1 < cameras <= len(singles) or any(len(chain) > 1 for chain in self.chains):
+            return self
+        return replace(self, chains=[*self.chains, singles])
+
+    def topic_of(self, index: int) -> str | None:
+        """The `rostopic` of the chain's camera `index`."""
+        named = (chain[index].word("rostopic") for chain in self.chains if len(chain) > index)
+        return next(filter(None, named), None)
 
     def then(self, more: "Calibration") -> "Calibration":
         """These files, with `more` for whatever they leave out."""
@@ -129,7 +132,7 @@ class Calibration:
                 "give the camera's file as well"
             )
         raise CalibrationError(
-            f"{self._names}: no camera intrinsics; add Kalibr's camera chain file"
+            f"{self.names}: no camera intrinsics; add Kalibr's camera chain file"
         )
 
     def rig(
@@ -140,44 +143,43 @@ class Calibration:
         extrinsics = self._first_camera_with(*_EXTRINSICS_KEYS)
         if extrinsics is None:
             raise CalibrationError(
-                f"{self._names}: no camera-IMU transform (T_cam_imu); add the camchain-imucam "
+                f"{self.names}: no camera-IMU transform (T_cam_imu); add the camchain-imucam "
                 "file that kalibr_calibrate_imu_camera writes"
             )
-        cameras = [self._mounted(camera, extrinsics, None)]
-        for section in next(chain for chain in self.chains if chain[0] is extrinsics)[1:]:
-            try:
-                cameras.append(self._mounted(section.camera(), section, cameras[-1]))
-            except CalibrationError:
-                break  # the estimators use the first camera, so a further one never stops a run
-        return Rig(tuple(cameras), self._noise([] if warnings is None else warnings))
+        noise = self._noise([] if warnings is None else warnings)
+        rig = Rig((self._mounted(camera, extrinsics),), noise)
+        chain = next(chain for chain in self.chains if chain[0] is extrinsics)
+        with suppress(CalibrationError):  # a camera that nobody asked for never stops a run
+            for count in range(2, len(chain) + 1):
+                rig = with_cameras(rig, replace(self, chains=[chain]), count)
+        return rig
 
     def camera_truth(self, truth: Trajectory | None, camera: Camera) -> Trajectory | None:
         """The camera's true poses from the IMU's. With no extrinsics, they count as its own."""
         extrinsics = self._first_camera_with(*_EXTRINSICS_KEYS)
         if truth is None or extrinsics is None:
             return truth
-        mounted = self._mounted(camera, extrinsics, None)
+        mounted = self._mounted(camera, extrinsics)
         stamps_ns = truth.stamps_ns - round(mounted.time_offset_s * NS_PER_S)
         return Trajectory(stamps_ns, truth.poses @ mounted.T_imu_cam)
 
     @property
-    def _names(self) -> str:
+    def names(self) -> str:
         return ", ".join(map(str, self.files)) or "the calibration"
 
     def _first_camera_with(self, *keys: str) -> Section | None:
         return next((chain[0] for chain in self.chains if any(k in chain[0] for k in keys)), None)
 
-    def _mounted(
-        self, camera: Camera, section: Section, before: MountedCamera | None
-    ) -> MountedCamera:
-        if "T_cam_imu" in section:
-            T_imu_cam = inverse(section.transform("T_cam_imu"))
-        elif "T_imu_cam" in section:
-            T_imu_cam = section.transform("T_imu_cam")
-        elif before is None:
-            T_imu_cam = inverse(self.T_body_imu) @ section.transform("T_BS")
-        else:
-            T_imu_cam = before.T_imu_cam @ inverse(section.transform("T_cn_cnm1"))
+    def _mounted(self, camera: Camera, section: Section) -> MountedCamera:
+        T_imu_cam = section.mount()
+        assert T_imu_cam is not None
+        if section.first_of(*_EXTRINSICS_KEYS) == "T_BS":
+            T_imu_cam = inverse(self.T_body_imu) @ T_imu_cam
+        return self.timed(camera, T_imu_cam, section)
+
+    @staticmethod
+    def timed(camera: Camera, T_imu_cam: Array, section: Section) -> MountedCamera:
+        """The camera with the time offset and the readout time that `section` gives."""
         shift_s = section.number("timeshift_cam_imu") if "timeshift_cam_imu" in section else 0.0
         if abs(shift_s) > LONGEST_TIMESHIFT_S:
             raise CalibrationError(
@@ -225,21 +227,29 @@ def read_rig(
     topic: str = "",
     warnings: list[str] | None = None,
     use_imu: bool = True,
+    cameras: int = 1,
 ) -> Rig:
     """The rig that one or more `files` describe between them, whose camera publishes on `topic`.
 
-    What it assumes goes to `warnings`, or else to the log.
+    What it assumes goes to `warnings`, or else to the log. It has at least so many `cameras`;
+    `topic` may give each one's, with commas between.
     """
-    calibration = read_calibration(as_paths(files)).for_topic(topic)
-    if not use_imu:
-        return Rig.camera_only(calibration.camera(None, topic))
-    return calibration.rig(None, LoggedWarnings() if warnings is None else warnings, topic)
+    topics = [*(each.strip() for each in topic.split(",")), *[""] * cameras]
+    calibration = read_calibration(as_paths(files)).chained(cameras).for_topic(topics[0])
+    if use_imu:
+        rig = calibration.rig(None, LoggedWarnings() if warnings is None else warnings, topics[0])
+    else:
+        rig = Rig.camera_only(calibration.camera(None, topics[0]))
+    return with_cameras(rig, calibration, cameras, topics)
 
 
 def write_kalibr(
     rig: Rig, folder: Path, camera_topic: str | None = None, imu_topic: str | None = None
 ) -> list[Path]:
-    """Write `camchain-imucam.yaml` and `imu.yaml` in `folder`, and return their paths."""
+    """Write `camchain-imucam.yaml` and `imu.yaml` in `folder`, and return their paths.
+
+    `camera_topic` may give each camera's, with commas between.
+    """
     chain = {
         f"cam{index}": {
             "T_cam_imu": inverse(mounted.T_imu_cam).tolist(),
@@ -248,7 +258,8 @@ def write_kalibr(
         for index, mounted in enumerate(rig.cameras)
     }
     imu = noise_keys(rig.imu_noise)
-    for section, topic in ((chain["cam0"], camera_topic), (imu, imu_topic)):
+    named = zip(chain.values(), (camera_topic or "").split(","), strict=False)
+    for section, topic in (*named, (imu, imu_topic)):
         if topic:
             section["rostopic"] = topic
     Path(folder).mkdir(parents=True, exist_ok=True)

@@ -7,10 +7,12 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
-from flock_slam.geometry.lie import nearest_rotation, transform
+from flock_slam.geometry.lie import inverse, nearest_rotation, transform
 from flock_slam.model.errors import CalibrationError
 from flock_slam.recordings.calibration.cameras import (
     camera_on,
+    distortion_share,
+    is_rectified,
     make_camera,
     spherical_camera,
     windowed,
@@ -18,6 +20,7 @@ from flock_slam.recordings.calibration.cameras import (
 
 _LARGEST = 1e9  # no length, focal length or coefficient comes near
 _LONGEST_LEVER_M = 5.0  # a camera farther from its IMU has its position in other units
+_RAW_DISTORTION = 0.03  # of the radius; what is left in rectified images calibrates to less
 _ROTATION_TOLERANCE = 0.02  # a rotation typed with two decimals is still this near to orthonormal
 
 
@@ -89,6 +92,20 @@ class Section:
             )
         # A rotation that is exact to rounding stays as it is, so that it survives being saved.
         return transform(R if skew < 1e-14 else nearest_rotation(R), T[:3, 3])
+
+    def mount(self) -> Array | None:
+        """The camera's pose on the IMU, or by `T_BS` on EuRoC's body."""
+        if (key := self.first_of("T_cam_imu", "T_imu_cam", "T_BS")) is None:
+            return None
+        return inverse(self.transform(key)) if key == "T_cam_imu" else self.transform(key)
+
+    def describes(self, topic: str) -> bool:
+        """Whether its intrinsics hold on `topic`. Raw ones are not a rectified one's."""
+        return (
+            not is_rectified(topic)
+            or is_rectified(self.word("rostopic") or "")
+            or distortion_share(self.camera(topic)) < _RAW_DISTORTION
+        )
 
     def camera(self, topic: str = "") -> Camera:
         """The camera that publishes on `topic`, by the keys that Kalibr and EuRoC use."""

@@ -22,16 +22,20 @@ from flock_slam.recordings.depth.images import colour_of_message, depth_of_messa
 from flock_slam.recordings.depth.recording import Colours, DepthRecording, Stream
 from flock_slam.recordings.depth.tf_tree import TfTree, frame_name
 from flock_slam.recordings.formats import topics
-from flock_slam.recordings.formats.bag_files import header_stamp_ns, messages, opened, types_of
+from flock_slam.recordings.formats.bag_files import (
+    header_stamp_ns,
+    messages,
+    opened,
+    pose_row,
+    types_of,
+)
 from flock_slam.recordings.formats.bag_images import read_stamped
-from flock_slam.recordings.formats.bags import pose_row
 from flock_slam.recordings.stamps import increasing
 from flock_slam.recordings.tum import trajectory_of
 
 _TRANSPORT = re.compile(r"/compressed(Depth)?$")
 _REGISTERED = re.compile(r"registered|aligned")
 _COLOUR = re.compile(r"rgb|colou?r", re.IGNORECASE)
-_TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 _POSE_TYPES = re.compile(r"/(Pose(WithCovariance)?Stamped|TransformStamped|Odometry)$")
 
 
@@ -45,9 +49,19 @@ class Topics:
 
 def depth_topics(types: Mapping[str, str]) -> list[str]:
     """One for each depth camera, however many ways it was recorded."""
-    found = [topic for topic in _images(types) if "depth" in topic.lower() and "noise" not in topic]
+    found = [topic for topic in _images(types) if topics.is_depth(topic) and "noise" not in topic]
     found = [t for t in found if t == (raw := _TRANSPORT.sub("", t)) or raw not in found]
     return [topic for topic in found if _REGISTERED.search(topic)] or found
+
+
+def depth_topic(path: Path, types: Mapping[str, str], named: str | None) -> str:
+    return _choose(path, named, _images(types), depth_topics(types), "depth")
+
+
+def is_registered(depth: str, camera: str) -> bool:
+    """Whether its name says that the depth is in this camera's frame. A RealSense's own depth is
+    in its first infrared camera's."""
+    return bool(_REGISTERED.search(depth)) == ("infra1" not in camera or "infra1" in depth)
 
 
 def read_depth_bag(
@@ -57,7 +71,7 @@ def read_depth_bag(
     warnings: list[str] = []
     with opened(path) as bag:
         types = types_of(bag)
-        topic = _choose(path, named.depth, _images(types), depth_topics(types), "depth")
+        topic = depth_topic(path, types, named.depth)
         colour_topic, noise_topic = _colour_topic(types, topic), _noise_topic(types, topic)
         recorded_ns, tree = _index(bag, path, [topic, colour_topic, noise_topic])
         depth = _stream(path, topic, recorded_ns, depth_of_message, warnings)
@@ -124,7 +138,9 @@ def _nearest(candidates: list[str], topic: str) -> str | None:
 
 
 def _colour_topic(types: Mapping[str, str], depth: str) -> str | None:
-    others = [t for t in _images(types) if t != depth and not re.search("depth|noise", t.lower())]
+    others = [
+        t for t in _images(types) if t != depth and not (topics.is_depth(t) or "noise" in t.lower())
+    ]
     return _nearest([topic for topic in others if _COLOUR.search(topic)] or others, depth)
 
 
@@ -139,9 +155,9 @@ def _index(
 ) -> tuple[dict[str, list[tuple[int, int]]], TfTree]:
     """One pass gives the tf tree, and the stamp and time of recording of each image."""
     times, tree = defaultdict(list), TfTree(str(path))
-    tf_topics = [topic for topic, kind in types_of(bag).items() if kind in _TF_TYPES]
+    tf_topics = [topic for topic, kind in types_of(bag).items() if kind in topics.TF]
     for topic, kind, at_ns, data in messages(bag, [*images, *tf_topics]):
-        if kind in _TF_TYPES:
+        if kind in topics.TF:
             tree.add(bag.deserialize(data, kind), topic.endswith("static"))
         else:
             times[topic].append((header_stamp_ns(data, bag.is2), at_ns))
@@ -180,12 +196,12 @@ def _camera_of(bag: AnyReader, topic: str) -> Camera | None:
 
 
 def _colours(
-    bag: AnyReader, topic: str, stream: Stream, tree: TfTree, depth_topic: str, depth: Camera
+    bag: AnyReader, topic: str, stream: Stream, tree: TfTree, of_depth: str, depth: Camera
 ) -> Colours | None:
     """None if nothing says where that camera is."""
-    if _REGISTERED.search(depth_topic):
+    if _REGISTERED.search(of_depth):
         return Colours(stream)
-    T_colour_depth = tree.fixed(_frame_of(bag, topic), _frame_of(bag, depth_topic))
+    T_colour_depth = tree.fixed(_frame_of(bag, topic), _frame_of(bag, of_depth))
     if T_colour_depth is None:
         return None
     camera = _camera_of(bag, topic)

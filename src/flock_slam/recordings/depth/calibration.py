@@ -9,7 +9,6 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
-from flock_slam.geometry.lie import inverse
 from flock_slam.model.depth import DepthCamera, DepthCorrection
 from flock_slam.model.errors import CalibrationError, RecordingError
 from flock_slam.model.rig import MountedCamera
@@ -110,14 +109,11 @@ def _read_keys(path: Path) -> DepthCalibration:
     top = Section(read_yaml(path, CalibrationError), str(path))
     only_ours = top.first_of(*_OWN_KEYS) and "intrinsics" not in top
     chain = [] if only_ours and "camera_matrix" not in top else read_sensors(path).chain
-    section, T_imu_depth = chain[0] if chain else top, None
-    if key := section.first_of("T_cam_imu", "T_imu_cam", "T_BS"):
-        T_imu_depth = section.transform(key)
-        T_imu_depth = inverse(T_imu_depth) if key == "T_cam_imu" else T_imu_depth
+    section = chain[0] if chain else top
     return DepthCalibration(
         lens=section if "intrinsics" in section else None,
         T_body_depth=top.transform("T_body_depth") if "T_body_depth" in top else None,
-        T_imu_depth=T_imu_depth,
+        T_imu_depth=section.mount(),
         correction=_correction(top) if "depth_correction" in top else None,
         unit_m=_unit_m(top) if "depth_unit" in top else None,
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
-from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.lie import inverse, transform
 from flock_slam.geometry.radtan import RadTanCamera
 from flock_slam.model.errors import CalibrationError, RecordingError
 from flock_slam.model.rig import MountedCamera
@@ -19,6 +19,7 @@ from flock_slam.recordings.depth.calibration import DepthCalibration, read_depth
 from flock_slam.recordings.depth.images import colour_of_file, depth_of_file
 from flock_slam.recordings.depth.recording import Colours, DepthRecording, Stream, file_stream
 from flock_slam.recordings.formats.euroc import read_euroc_truth, read_image_list
+from flock_slam.recordings.formats.plain import stamped_files
 from flock_slam.recordings.formats.rgbd import (
     FRAME_NS,
     FREIBURG,
@@ -34,6 +35,7 @@ from flock_slam.recordings.tum import read_tum
 
 _INTRINSICS_FILES = ("camera-intrinsics.txt", "calibration.txt", "intrinsics.txt")
 _KINECT_DEPTH = (585.0, 585.0, 320.0, 240.0)  # fx, fy, cx, cy, as 7-Scenes publishes them
+KINECT_T_COLOUR_DEPTH = transform(np.eye(3), np.array([0.025, 0.0, 0.0]))  # its nominal offset
 _TUM_UNIT_M = 1 / 5000
 _SEVEN_SCENES_FILE = re.compile(r"frame-(\d{1,9})\.depth\.png")
 
@@ -52,14 +54,20 @@ def euroc_depth_folder(path: Path) -> Path | None:
     return next((each for each in folders if (each / "data.csv").is_file()), None)
 
 
-def read_tum_rgbd(folder: Path, given: DepthCalibration, with_poses: bool) -> DepthRecording:
+def read_tum_rgbd(
+    folder: Path, given: DepthCalibration, with_poses: bool, colour: Camera | None = None
+) -> DepthRecording:
+    """With the `colour` camera, to which the depth is registered, it has the same intrinsics."""
     warnings: list[str] = []
     depth = file_stream(_listed(folder / "depth.txt", warnings), depth_of_file)
     kinect = freiburg_number(folder / "depth.txt")  # its depth is registered to its colour camera
     usual = FREIBURG[kinect][:4] if kinect else KINECT_COLOUR
     whose = f"TUM's Freiburg {kinect} camera" if kinect else "a usual Kinect"
     first = depth.first()
-    camera = _camera([folder], given, first.shape, usual, whose, warnings)
+    if colour and not given.has_intrinsics and first.shape == (colour.height, colour.width):
+        camera = colour
+    else:
+        camera = _camera([folder], given, first.shape, usual, whose, warnings)
     colours = None
     try:
         if (folder / "rgb.txt").is_file():
@@ -89,21 +97,30 @@ def read_seven_scenes(folder: Path, given: DepthCalibration, with_poses: bool) -
     # Its images are as the Kinect took them: the colour camera sees more than the depth camera.
     raw = camera == RadTanCamera(640, 480, *_KINECT_DEPTH)
     wider = RadTanCamera(640, 480, *KINECT_COLOUR) if raw else None
-    colours = Colours(file_stream(files("color.png"), colour_of_file), wider)
+    pictures = file_stream(files("color.png"), colour_of_file)
+    colours = Colours(pictures, wider, KINECT_T_COLOUR_DEPTH if raw else np.eye(4))
     poses = matrix_poses(files("pose.txt"), warnings) if with_poses else None
     sensor = given.sensor(camera)
     return DepthRecording(folder, sensor, depth, poses, given.unit_m, colours, None, True, warnings)
 
 
 def read_euroc_depth(
-    path: Path, folder: Path, given: DepthCalibration, with_poses: bool
+    path: Path,
+    folder: Path,
+    given: DepthCalibration,
+    with_poses: bool,
+    flown: MountedCamera | None = None,
 ) -> DepthRecording:
-    """`folder` is a `depth0`. With no `sensor.yaml` of its own, it is registered to `cam0`."""
+    """`folder` is a `depth0`. With no `sensor.yaml` of its own, it is registered to `cam0`.
+
+    That camera is then the one `flown` with, if there is one.
+    """
     warnings: list[str] = []
-    root, cam0, colours, poses = folder.parent, None, None, None
+    root, cam0, colours, poses = folder.parent, flown, None, None
     files = [file for name in ("cam0", "imu0") if (file := root / name / "sensor.yaml").is_file()]
     rig_files = read_calibration(files)
-    if rig_files.has_intrinsics and rig_files.has_mount:
+    registered = flown is not None and not (folder / "sensor.yaml").is_file()
+    if rig_files.has_intrinsics and rig_files.has_mount and not registered:
         cam0 = rig_files.rig().cameras[0]
     recording = read_depth_folder(path, folder, given, cam0, rig_files.T_body_imu, warnings)
     if cam0 is not None and (root / "cam0" / "data.csv").is_file():
@@ -141,6 +158,18 @@ def read_depth_folder(
     noise = _euroc_stream(folder, "noise", [], depth_of_file) if noisy else None
     sensor = given.sensor(camera)
     return DepthRecording(path, sensor, depth, None, given.unit_m, None, noise, False, warnings)
+
+
+def read_plain_depth(
+    path: Path, folder: Path, given: DepthCalibration, camera: Camera, stamps_file: Path | None
+) -> DepthRecording:
+    """Images named by stamp, or numbered. Unless `given` says otherwise, the `camera` took them."""
+    warnings: list[str] = []
+    stamps_ns, files, source = stamped_files(path, folder, stamps_file, warnings)
+    kept = increasing(stamps_ns, stamps_ns >= 0, source, warnings)
+    depth = file_stream({int(stamps_ns[i]): files[i] for i in kept}, depth_of_file)
+    sensor = given.sensor(given.camera(depth.first().shape) or camera)
+    return DepthRecording(path, sensor, depth, None, given.unit_m, warnings=warnings)
 
 
 def colours_from(stream: Stream, camera: MountedCamera, recording: DepthRecording) -> Colours:

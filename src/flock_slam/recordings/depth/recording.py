@@ -11,7 +11,8 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
 from flock_slam.model.depth import ColourView, DepthCamera, DepthFrame
 from flock_slam.model.errors import CalibrationError, RecordingError
-from flock_slam.model.samples import NS_PER_S, Trajectory
+from flock_slam.model.samples import NS_PER_S, Frame, Trajectory
+from flock_slam.recordings.clock.pairing import paired_rows
 from flock_slam.recordings.depth.images import in_metres, usual_unit_m
 from flock_slam.recordings.formats.image_files import read_image
 from flock_slam.recordings.recording import ImageReader
@@ -115,6 +116,23 @@ class DepthRecording:
             self.warnings.append(
                 f"{len(problems)} of {total} depth images dropped; the first: {problems[0]}"
             )
+
+    def joined(
+        self, frames: Generator[Frame, None, None], frames_ns: Array, warnings: list[str]
+    ) -> Generator[Frame, None, None]:
+        """`frames`, which are at some of `frames_ns`, each with the depth image nearest to it."""
+        rows = paired_rows([frames_ns, self.depth.stamps_ns], riders=1)[1][:, 1]
+        wanted_ns = self.depth.stamps_ns[rows[rows >= 0]]
+        due_ns = dict(zip(frames_ns[rows >= 0].tolist(), wanted_ns.tolist(), strict=True))
+        own, held = replace(self, colours=None, warnings=[]), None
+        with closing(frames), closing(own.frames(wanted_ns)) as depths:
+            for frame in frames:
+                stamp_ns = due_ns.get(frame.stamp_ns)
+                if stamp_ns is not None and (held is None or held.stamp_ns < stamp_ns):
+                    held = next((each for each in depths if each.stamp_ns >= stamp_ns), None)
+                yield replace(frame, depth=held) if held and held.stamp_ns == stamp_ns else frame
+            next(depths, None)  # at its end it counts the images that it dropped
+        warnings += [each for each in own.warnings if each not in warnings]
 
     def _frame(
         self, stamp_ns: int, stored: Array, colour: Array | None, noise: Array | None

@@ -9,7 +9,7 @@ from flock_slam.dense.poses import poses_at
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.model.samples import NS_PER_S, Trajectory
-from flock_slam.recordings.formats.bags import pose_row
+from flock_slam.recordings.formats.bag_files import pose_row
 from flock_slam.recordings.tum import trajectory_of
 
 _UP_TO = 64  # frames above one another; a tree with a cycle ends there

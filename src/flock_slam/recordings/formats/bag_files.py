@@ -127,5 +127,14 @@ def xyz(vector: Any) -> tuple[float, ...]:
     return vector.x, vector.y, vector.z
 
 
+def pose_row(message: Any) -> tuple[float, ...]:
+    if hasattr(message, "transform"):
+        position, rotation = message.transform.translation, message.transform.rotation
+    else:
+        pose = getattr(message.pose, "pose", message.pose)
+        position, rotation = pose.position, pose.orientation
+    return *xyz(position), *xyz(rotation), rotation.w
+
+
 def imu_row(sample: Any) -> tuple[float, ...]:
     return xyz(sample.angular_velocity) + xyz(sample.linear_acceleration)

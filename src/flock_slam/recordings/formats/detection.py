@@ -27,7 +27,7 @@ from flock_slam.recordings.formats.kitti_raw import (
 )
 from flock_slam.recordings.formats.plain import plain_camera, read_plain, read_plain_truth
 from flock_slam.recordings.formats.rgbd import is_rgbd, read_rgbd, read_rgbd_truth
-from flock_slam.recordings.recording import Recording
+from flock_slam.recordings.recording import Recording, check_cameras
 from flock_slam.recordings.tum import read_poses, read_tum
 
 
@@ -35,18 +35,26 @@ from flock_slam.recordings.tum import read_poses, read_tum
 class Sources:
     """Where the camera and the IMU are, if a recording leaves that open or has several.
 
-    The topics are a bag's; `imu_topic` may be the gyro's and the accelerometer's, with a comma
-    between. The files are for a folder of images or a video.
+    The topics are a bag's. With commas between, `image_topic` may be each camera's, and
+    `imu_topic` the gyro's and the accelerometer's. The files are for a folder of images or a
+    video, but `depth_calibration` is for any depth camera.
     """
 
     image_topic: str | None = None
     imu_topic: str | None = None
     imu_file: Path | None = None
     stamps_file: Path | None = None
+    depth_topic: str | None = None
+    depth_calibration: tuple[Path, ...] = ()
 
 
 def read_any(
-    path: Path, calibration: Sequence[Path], use_imu: bool, camera: int | None, sources: Sources
+    path: Path,
+    calibration: Sequence[Path],
+    use_imu: bool,
+    camera: int | None,
+    sources: Sources,
+    cameras: int = 1,
 ) -> Recording:
     """The whole recording at `path`, as its files have it."""
     files = sources.imu_file, sources.stamps_file
@@ -56,11 +64,11 @@ def read_any(
         if any(files):
             raise SettingsError(f"{path} is a bag; leave out --imu-file and --stamps")
         topics = sources.image_topic, sources.imu_topic
-        return read_bag(path, calibration, use_imu, camera or 0, *topics)
-    if sources.image_topic or sources.imu_topic:
+        return read_bag(path, calibration, use_imu, camera or 0, *topics, cameras)
+    if sources.image_topic or sources.imu_topic or sources.depth_topic:
         raise SettingsError(
-            f"{path} is not a bag, so it has no topics; leave out --image-topic and --imu-topic, "
-            "or give them to one agent, as in --image-topic NAME=TOPIC"
+            f"{path} is not a bag, so it has no topics; leave out --image-topic, --imu-topic and "
+            "--depth-topic, or give them to one agent, as in --image-topic NAME=TOPIC"
         )
     plain = _plain_camera(path)
     if plain is None and any(files):
@@ -69,23 +77,24 @@ def read_any(
             "name that folder or file itself"
         )
     if plain is None and (root := euroc_root(path)):
-        return read_euroc(path, root, calibration, use_imu, camera or 0)
+        return read_euroc(path, root, calibration, use_imu, camera or 0, cameras)
     if named := euroc_camera(path):
         if camera not in (None, named[1]):
             raise SettingsError(f"{path} is cam{named[1]}, not cam{camera}; name one camera")
-        return read_euroc(path, named[0], calibration, use_imu, named[1])
+        return read_euroc(path, named[0], calibration, use_imu, named[1], cameras)
     if camera and (plain or kitti_raw_images(path) or is_rgbd(path)):
         raise SettingsError(f"{path}: choose a camera by naming its folder")
     if images := kitti_images(path):
         if camera is not None:
             raise SettingsError(f"{path}: choose a KITTI camera by naming its image_N folder")
-        return read_kitti(path, images, calibration)
+        return read_kitti(path, images, calibration, cameras)
     if images := kitti_raw_images(path):
-        return read_kitti_raw(path, images, calibration, use_imu)
+        return read_kitti_raw(path, images, calibration, use_imu, cameras)
     if is_rgbd(path):
+        check_cameras(path, cameras, 1, "beside its colour images it has only depth")
         return read_rgbd(path, calibration)
     if plain is not None:
-        return read_plain(path, plain, calibration, use_imu, *files)
+        return read_plain(path, plain, calibration, use_imu, *files, cameras)
     refuse_kitti_collection(path)
     inner = sorted(path.iterdir()) if path.is_dir() else []
     if found := next(

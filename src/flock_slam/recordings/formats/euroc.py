@@ -3,6 +3,8 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import count, takewhile
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -13,6 +15,7 @@ from flock_slam.geometry.lie import inverse
 from flock_slam.model.errors import CalibrationError, RecordingError
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import Frame, ImuSamples, Trajectory
+from flock_slam.recordings.calibration.chains import with_cameras
 from flock_slam.recordings.calibration.files import camera_keys, noise_keys, read_calibration
 from flock_slam.recordings.calibration.values import Section
 from flock_slam.recordings.formats import topics
@@ -20,7 +23,7 @@ from flock_slam.recordings.formats.image_files import file_images
 from flock_slam.recordings.formats.images import encode
 from flock_slam.recordings.formats.imu import read_imu_rows
 from flock_slam.recordings.formats.streams import ImageRows, assembled, optional_truth, truth_beside
-from flock_slam.recordings.recording import Recording
+from flock_slam.recordings.recording import Holdings, Recording, check_cameras
 from flock_slam.recordings.stamps import increasing
 from flock_slam.recordings.table import read_table
 from flock_slam.recordings.text import read_yaml, write_yaml
@@ -54,28 +57,41 @@ def euroc_camera(folder: Path) -> tuple[Path, int] | None:
 
 
 def read_euroc(
-    path: Path, root: Path, calibration: Sequence[Path], use_imu: bool = True, camera: int = 0
+    path: Path,
+    root: Path,
+    calibration: Sequence[Path],
+    use_imu: bool = True,
+    camera: int = 0,
+    cameras: int = 1,
 ) -> Recording:
-    """The recording under `root`. What `calibration` gives replaces its own `sensor.yaml`."""
+    """The recording under `root`, by so many `cameras` from `camera` on.
+
+    What `calibration` gives replaces its own `sensor.yaml`.
+    """
     warnings: list[str] = []
     cam = f"cam{camera}"
     for sensor, name, fix in ((cam, "camera", ""), ("imu0", "IMU", topics.GO_WITHOUT_IMU)):
         if not (file := root / sensor / "data.csv").is_file() and (use_imu or not fix):
             raise RecordingError(f"{path} has no {name}: {file} is missing{fix}")
-    own = [file for name in (cam, "imu0") if (file := root / name / "sensor.yaml").is_file()]
+    folders = (root / f"cam{number}" for number in count(camera))
+    held = list(takewhile(lambda folder: (folder / "data.csv").is_file(), folders))
+    check_cameras(path, cameras, len(held), f"{root}/cam{camera + len(held)}/data.csv is missing")
+    names = [*(folder.name for folder in held[:cameras]), "imu0"]
+    own = [file for name in names if (file := root / name / "sensor.yaml").is_file()]
     if not own:  # TUM-VI keeps Kalibr's files beside the same data in another layout
         own = [
             f for n in ("camchain", "imu_config") if (f := root.parent / f"dso/{n}.yaml").is_file()
         ]
-    described = read_calibration(own)
+    described = read_calibration(own).chained(cameras)
     if own and own[0].parent.name == "dso":
         described = described.for_camera(camera)
     if not calibration and not described.chains:
         raise CalibrationError(
             f"{root / cam / 'sensor.yaml'} is missing; give Kalibr's files with --calibration"
         )
-    given = read_calibration(calibration).for_camera(camera).then(described)
+    given = read_calibration(calibration).chained(cameras).for_camera(camera).then(described)
     rig = given.rig(warnings=warnings) if use_imu else Rig.camera_only(given.camera())
+    rig = with_cameras(rig, given, cameras)
     imu = read_imu_rows(root / "imu0" / "data.csv") if use_imu else None
 
     def read_truth() -> Trajectory | None:
@@ -83,7 +99,9 @@ def read_euroc(
         return truth if use_imu else given.camera_truth(truth, rig.cameras[0].camera)
 
     truth = optional_truth(read_truth, warnings)
-    return assembled(path, rig, camera_images(root / cam), imu, truth, warnings)
+    first, *others = map(camera_images, held[:cameras])
+    holds = Holdings(len(held), not camera and (root / "depth0" / "data.csv").is_file())
+    return replace(assembled(path, rig, first, imu, truth, warnings, others), holds=holds)
 
 
 def read_imu(path: Path, warnings: list[str]) -> ImuSamples:
@@ -146,18 +164,22 @@ def write_euroc(
     frames: Iterable[Frame],
     truth: Trajectory | None = None,
     image_format: str = "png",
+    cameras: int = 1,
 ) -> None:
-    """Write `folder/mav0`, with the rig's first camera. `image_format` is "png" or "jpg"."""
+    """Write `folder/mav0`, with the rig's first `cameras`. `image_format` is "png" or "jpg"."""
     root = Path(folder) / "mav0"
-    (root / "cam0" / "data").mkdir(parents=True, exist_ok=True)
+    listed = {root / f"cam{index}": ["#timestamp [ns],filename"] for index in range(cameras)}
+    for sensor in listed:
+        (sensor / "data").mkdir(parents=True, exist_ok=True)
     # The list of images is written last, so that a folder left half-written never opens.
     for stale in ("cam0", _TRUTH):
         (root / stale / "data.csv").unlink(missing_ok=True)
-    listed = ["#timestamp [ns],filename"]
     for frame in frames:
         name = f"{frame.stamp_ns}.{image_format}"
-        (root / "cam0" / "data" / name).write_bytes(encode(frame.image, image_format))
-        listed.append(f"{frame.stamp_ns},{name}")
+        for sensor, image in zip(listed, (frame.image, *frame.others), strict=False):
+            if image is not None:
+                (sensor / "data" / name).write_bytes(encode(image, image_format))
+                listed[sensor].append(f"{frame.stamp_ns},{name}")
 
     imu_keys = {"sensor_type": "imu", **noise_keys(rig.imu_noise)}
     imu_rows = _rows(_IMU_HEADER, imu.stamps_ns, np.hstack([imu.gyro, imu.accel]))
@@ -166,10 +188,11 @@ def write_euroc(
         poses = np.hstack([truth.positions, np.roll(quaternions_of(truth.poses), 1, axis=1)])
         truth_rows = _rows(_TRUTH_HEADER, truth.stamps_ns, poses)
         _write_sensor(root / _TRUTH, {"sensor_type": "pose"}, np.eye(4), truth_rows)
-    camera = {"sensor_type": "camera", **camera_keys(rig.cameras[0], "distortion_coefficients")}
-    if camera["distortion_model"] == "radtan":
-        camera["distortion_model"] = "radial-tangential"
-    _write_sensor(root / "cam0", camera, rig.cameras[0].T_imu_cam, listed)
+    for sensor, mounted in reversed(list(zip(listed, rig.cameras, strict=False))):
+        camera = {"sensor_type": "camera", **camera_keys(mounted, "distortion_coefficients")}
+        if camera["distortion_model"] == "radtan":
+            camera["distortion_model"] = "radial-tangential"
+        _write_sensor(sensor, camera, mounted.T_imu_cam, listed[sensor])
 
 
 def _rows(header: str, stamps_ns: Array, numbers: Array) -> list[str]:

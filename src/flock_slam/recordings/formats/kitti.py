@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,13 +12,15 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
 from flock_slam.geometry.lie import tidied, transform
 from flock_slam.model.errors import CalibrationError, RecordingError
-from flock_slam.model.rig import Rig
+from flock_slam.model.rig import MountedCamera, Rig
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.calibration.cameras import make_camera
-from flock_slam.recordings.calibration.files import read_calibration
+from flock_slam.recordings.calibration.chains import with_cameras
+from flock_slam.recordings.calibration.files import Calibration, camera_keys, read_calibration
+from flock_slam.recordings.calibration.values import Section
 from flock_slam.recordings.formats.image_files import file_images, read_image
 from flock_slam.recordings.formats.streams import assembled, optional_truth
-from flock_slam.recordings.recording import Recording
+from flock_slam.recordings.recording import Holdings, Recording, check_cameras
 from flock_slam.recordings.stamps import increasing, to_nanoseconds
 from flock_slam.recordings.table import read_rows
 from flock_slam.recordings.text import read_text
@@ -41,16 +44,37 @@ def refuse_kitti_collection(path: Path) -> None:
             raise RecordingError(f"{path} holds KITTI sequences; name one, such as {inside[0]}")
 
 
-def read_kitti(path: Path, images: Path, calibration: Sequence[Path]) -> Recording:
+def cameras_from(path: Path, first: Path, wanted: int) -> list[Path]:
+    """The folders of `first`, of the right camera if that is a left one, and of the other pair."""
+    number = int(first.name[-1])
+    order = [] if number % 2 else [number + 1, 2 - number, 3 - number]
+    folders = [first.with_name(f"{first.name[:-1]}{each}") for each in order]
+    held = [first, *(folder for folder in folders if folder.is_dir())]
+    absent = next((f"{x} is missing" for x in folders if x not in held), "none follows")
+    check_cameras(path, wanted, len(held), absent)
+    return held
+
+
+def read_kitti(
+    path: Path, images: Path, calibration: Sequence[Path], cameras: int = 1
+) -> Recording:
     """The sequence around `images`. Intrinsics in `calibration` replace those of `calib.txt`."""
     warnings: list[str] = []
-    files = read_kitti_image_list(images, warnings)
-    given = read_calibration(calibration)
-    camera = None if given.has_intrinsics else _camera_of(images, list(files.values()))
-
+    held = cameras_from(path, images, cameras)
+    lists = {folder: read_kitti_image_list(folder, warnings) for folder in held[:cameras]}
+    given = read_calibration(calibration).chained(cameras)
+    camera = None if given.has_intrinsics else _camera_of(images, list(lists[images].values()))
+    rig = Rig.camera_only(given.camera(camera))
+    if cameras > 1 and (images.parent / "calib.txt").is_file():
+        given = given.then(_chain_of(lists))
+    rig = with_cameras(rig, given, cameras)
     truth = optional_truth(lambda: read_kitti_truth(images, warnings), warnings)
-    rows = file_images(np.array(list(files)), list(files.values()), str(images))
-    return assembled(path, Rig.camera_only(given.camera(camera)), rows, None, truth, warnings)
+    first, *others = (
+        file_images(np.array(list(files)), list(files.values()), str(folder))
+        for folder, files in lists.items()
+    )
+    found = assembled(path, rig, first, None, truth, warnings, others)
+    return replace(found, holds=Holdings(len(held)))
 
 
 def read_kitti_image_list(images: Path, warnings: list[str]) -> dict[int, Path]:
@@ -113,7 +137,19 @@ def _read_times(path: Path) -> Array:
     return stamps_ns
 
 
-def _camera_of(images: Path, files: list[Path]) -> Camera:
+def _chain_of(lists: dict[Path, dict[int, Path]]) -> Calibration:
+    """Each P is its K times the shift from the left grey camera; all are rectified alike."""
+    chain = []
+    for images, files in lists.items():
+        P, camera = _projection_of(images), _camera_of(images, list(files.values()))
+        keys = camera_keys(MountedCamera(camera, np.eye(4)), "distortion_coeffs")
+        position = -np.linalg.lstsq(P[:, :3], P[:, 3], rcond=None)[0]
+        keys |= {"rectification": np.eye(3), "rectified_position": position}
+        chain.append(Section(keys, f"{images.parent / 'calib.txt'}, P{images.name[-1]}"))
+    return Calibration([images.parent / "calib.txt"], [chain])
+
+
+def _projection_of(images: Path) -> Array:
     file, key = images.parent / "calib.txt", f"P{images.name[-1]}"
     if not file.is_file():
         raise CalibrationError(
@@ -121,9 +157,13 @@ def _camera_of(images: Path, files: list[Path]) -> Camera:
         )
     line = re.search(rf"(?m)^\W*{key}\s*:(.*)", read_text(file, CalibrationError))
     try:
-        P = np.array(line[1].replace(",", ".").split() if line else [], float).reshape(3, 4)
+        return np.array(line[1].replace(",", ".").split() if line else [], float).reshape(3, 4)
     except ValueError:
         raise CalibrationError(f"{file} needs a line of '{key}:' and 12 numbers") from None
+
+
+def _camera_of(images: Path, files: list[Path]) -> Camera:
+    file, P = images.parent / "calib.txt", _projection_of(images)
     for image in map(read_image, files):
         if not isinstance(image, RecordingError):
             intrinsics = [float(value) for value in (P[0, 0], P[1, 1], P[0, 2], P[1, 2])]

@@ -2,23 +2,26 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import transform
+from flock_slam.geometry.lie import inverse, transform
 from flock_slam.model.errors import CalibrationError, RecordingError
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Trajectory
+from flock_slam.recordings.calibration.chains import with_cameras
 from flock_slam.recordings.calibration.files import Calibration, read_calibration
 from flock_slam.recordings.calibration.values import Section
 from flock_slam.recordings.formats.image_files import file_images
 from flock_slam.recordings.formats.imu import ImuRows
+from flock_slam.recordings.formats.kitti import cameras_from
 from flock_slam.recordings.formats.streams import ImageRows, assembled, optional_truth
 from flock_slam.recordings.formats.topics import GO_WITHOUT_IMU
-from flock_slam.recordings.recording import Recording
+from flock_slam.recordings.recording import Holdings, Recording
 from flock_slam.recordings.stamps import increasing
 from flock_slam.recordings.table import lines_of
 from flock_slam.recordings.text import read_text
@@ -39,16 +42,21 @@ def kitti_raw_images(path: Path) -> Path | None:
 
 
 def read_kitti_raw(
-    path: Path, folder: Path, calibration: Sequence[Path], use_imu: bool = True
+    path: Path, folder: Path, calibration: Sequence[Path], use_imu: bool = True, cameras: int = 1
 ) -> Recording:
     """What `calibration` gives replaces the day's `calib_*.txt`."""
     warnings: list[str] = []
-    images, given = _images(folder), read_calibration(calibration)
-    if not (given.has_intrinsics and (given.has_mount or not use_imu)):
-        given = given.then(_day_calibration(folder, images.shape(), use_imu))
+    held, given = (
+        cameras_from(path, folder, cameras),
+        read_calibration(calibration).chained(cameras),
+    )
+    images = {each: _images(each) for each in held[:cameras]}
+    listed = max(map(len, given.chains), default=0) >= cameras
+    if not (given.has_intrinsics and listed and (given.has_mount or not use_imu)):
+        given = given.then(_day_calibration(images, use_imu and not given.has_mount))
     # KITTI publishes no noise, so there is nothing to warn of.
     rig = given.rig() if use_imu else Rig.camera_only(given.camera())
-    imu = None
+    rig, imu = with_cameras(rig, given, cameras), None
     if use_imu:
         stamps_ns, packets = _oxts(folder)
         imu = ImuRows(stamps_ns, packets[:, _GYRO], packets[:, _ACCEL], str(_oxts_folder(folder)))
@@ -61,7 +69,9 @@ def read_kitti_raw(
     if use_imu or (given.has_mount and _oxts_folder(folder).is_dir()):
         truth = optional_truth(lambda: read_kitti_raw_truth(folder, []), warnings)
     truth = truth if use_imu else given.camera_truth(truth, rig.cameras[0].camera)
-    return assembled(path, rig, images, imu, truth, warnings)
+    first, *others = images.values()
+    found = assembled(path, rig, first, imu, truth, warnings, others)
+    return replace(found, holds=Holdings(len(held)))
 
 
 def read_kitti_raw_truth(folder: Path, warnings: list[str]) -> Trajectory:
@@ -143,8 +153,15 @@ def _read_dates(path: Path) -> Array:
     return np.array(stamps_ns, np.int64)
 
 
-def _day_calibration(camera: Path, shape: tuple[int, ...], use_imu: bool) -> Calibration:
-    """Images of the rectified size are rectified; the unsynchronised drives' are as taken."""
+def _day_calibration(images: dict[Path, ImageRows], use_imu: bool) -> Calibration:
+    found = [_day_camera(folder, rows.shape(), use_imu) for folder, rows in images.items()]
+    for (_, T_before_cam0), (section, T_cam_cam0) in zip(found, found[1:], strict=False):
+        section.values["T_cn_cnm1"] = T_cam_cam0 @ inverse(T_before_cam0)
+    return Calibration([Path(found[0][0].where)], [[section for section, _ in found]])
+
+
+def _day_camera(camera: Path, shape: tuple[int, ...], use_imu: bool) -> tuple[Section, Array]:
+    """Its keys and `T_cam_cam0`. Only images of the rectified size are rectified."""
     number, cameras = camera.name[-2:], _keys(camera, "calib_cam_to_cam.txt")
     size = [shape[1], shape[0]]
     if f"S_{number}" in cameras and cameras.numbers(f"S_{number}", 2).tolist() == size:
@@ -166,7 +183,7 @@ def _day_calibration(camera: Path, shape: tuple[int, ...], use_imu: bool) -> Cal
     except CalibrationError:
         if use_imu:
             raise
-    return Calibration([Path(cameras.where)], [[Section(values, cameras.where)]])
+    return Section(values, cameras.where), T_cam_cam0
 
 
 def _rigid(keys: Section, rotation: str, translation: str) -> Array:

@@ -1,7 +1,9 @@
 """A folder of images named by stamp, or a video file, beside tables of the IMU."""
 
+import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,19 +13,21 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import CalibrationError, RecordingError
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Trajectory
+from flock_slam.recordings.calibration.chains import with_cameras
 from flock_slam.recordings.calibration.files import Calibration, read_calibration
 from flock_slam.recordings.formats.image_files import file_images
 from flock_slam.recordings.formats.imu import ImuRows, read_imu_rows, read_split_imu_rows
 from flock_slam.recordings.formats.streams import ImageRows, assembled, optional_truth
-from flock_slam.recordings.formats.topics import GO_WITHOUT_IMU
+from flock_slam.recordings.formats.topics import GO_WITHOUT_IMU, next_names
 from flock_slam.recordings.formats.video import VIDEO_SUFFIXES, VideoFile
-from flock_slam.recordings.recording import Recording
+from flock_slam.recordings.recording import Holdings, Recording, check_cameras
 from flock_slam.recordings.stamps import to_nanoseconds
 from flock_slam.recordings.table import read_stamps
 from flock_slam.recordings.tum import read_poses, read_tum
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm")
 _IMAGE_FOLDERS = ("images", "cam0/images", "cam0", "rgb", "color", "left", "frames", "img", "image")
+_DEPTH_FOLDERS = ("depth", "depth0", "depths")
 _TABLE = r"\.(csv|tsv|txt|log)(\.gz)?"
 _IMU_TABLE = rf"(.*[^a-z])?imu(?!.*(config|param|noise|calib)).*{_TABLE}"
 _GYRO_TABLE, _ACCEL_TABLE = (
@@ -47,7 +51,29 @@ def plain_camera(path: Path) -> Path | None:
     if _has_images(path):
         return path
     found = videos or [each for each in path.iterdir() if _has_images(each)]
+    found = [each for each in found if each.name not in _DEPTH_FOLDERS or len(found) == 1]
+    if len(found) > 1:  # they may be the cameras of one rig
+        found = [each for each in found if len(_cameras_from(each)) == len(found)]
     return found[0] if len(found) == 1 else None
+
+
+def plain_depth(camera: Path) -> Path | None:
+    """The folder of depth images beside a camera's."""
+    beside = (Path(os.path.abspath(camera)).with_name(name) for name in _DEPTH_FOLDERS)
+    return next((x for x in beside if x.name != camera.name and _has_images(x)), None)
+
+
+def _cameras_from(first: Path) -> list[Path]:
+    """`first` and those whose names follow its own, such as right after left, or cam1/images."""
+    held = [Path(os.path.abspath(first))]
+    while True:
+        last = held[-1]
+        following = [last.with_name(name) for name in next_names(last.name)]
+        following += [last.parent.with_name(x) / last.name for x in next_names(last.parent.name)]
+        found = [x for x in following if (_has_images(x) if first.is_dir() else x.is_file())]
+        if not found:
+            return [first, *held[1:]]
+        held.append(found[0])
 
 
 def read_plain(
@@ -57,22 +83,28 @@ def read_plain(
     use_imu: bool = True,
     imu_file: Path | None = None,
     stamps_file: Path | None = None,
+    cameras: int = 1,
 ) -> Recording:
     """`camera` is from `plain_camera`. Tables that are not given are sought beside it, by name."""
     warnings: list[str] = []
-    folders = _folders(path, camera)
+    folders, held = _folders(path, camera), _cameras_from(camera)
+    hint = f"nothing follows {held[-1].name} as right does left, or cam1 does cam0"
+    check_cameras(path, cameras, len(held), hint)
     imu = _imu(path, folders, imu_file) if use_imu else None
-    given = read_calibration(calibration).then(_own_calibration(folders, bool(calibration)))
+    given = read_calibration(calibration).chained(cameras)
+    given = given.then(_own_calibration(folders, bool(calibration)))
     if not given.files:
         raise CalibrationError(
             f"{path} has no calibration; give the camera's intrinsics and its place on the IMU "
             "with --calibration"
         )
     rig = given.rig(warnings=warnings) if use_imu else Rig.camera_only(given.camera())
-    images = plain_images(path, camera, stamps_file, imu, warnings)
+    rig = with_cameras(rig, given, cameras)
+    first, *others = (plain_images(path, x, stamps_file, imu, warnings) for x in held[:cameras])
     truth = optional_truth(lambda: read_plain_truth(path, camera, warnings), warnings)
     truth = truth if use_imu else given.camera_truth(truth, rig.cameras[0].camera)
-    return assembled(path, rig, images, imu, truth, warnings)
+    holds = Holdings(len(held), plain_depth(camera) is not None)
+    return replace(assembled(path, rig, first, imu, truth, warnings, others), holds=holds)
 
 
 def plain_images(
@@ -84,20 +116,28 @@ def plain_images(
         own = rf"{re.escape(camera.stem.lower())}([_.-](time_?)?stamps)?{_TABLE}"
         stamps_file = stamps_file or _find(folders, own) or _find(folders, _STAMP_TABLE, "--stamps")
         return _video_images(camera, stamps_file, imu, warnings)
+    return file_images(*stamped_files(path, camera, stamps_file, warnings))
+
+
+def stamped_files(
+    path: Path, camera: Path, stamps_file: Path | None, warnings: list[str]
+) -> tuple[Array, list[Path], str]:
+    """The images in the folder `camera`: their stamps, their files, and what stamped them."""
+    folders = _folders(path, camera)
     numbered = sorted((n, file) for file in camera.iterdir() if (n := _number_of(file)) is not None)
     numbers, files = [number for number, _ in numbered], [file for _, file in numbered]
     steps = sorted(b - a for a, b in zip(numbers, numbers[1:], strict=False))
     counted = not steps or (steps[len(steps) // 2] <= 10 and numbers[-1] < 10**7)
     counted &= all(number == int(number) for number in numbers)
     if stamps_file is None and not counted:
-        return file_images(to_nanoseconds(numbers, 1, str(camera)), files, str(camera))
+        return to_nanoseconds(numbers, 1, str(camera)), files, str(camera)
     if (stamps_file := stamps_file or _find(folders, _STAMP_TABLE, "--stamps")) is None:
         raise RecordingError(
             f"{camera}: its images are numbered, as in {files[0].name}, not named by stamp; give a "
             "table with a stamp for each, in order, with --stamps"
         )
     stamps_ns = _one_each(stamps_file, len(files), camera, warnings)
-    return file_images(stamps_ns, files[: len(stamps_ns)], str(stamps_file))
+    return stamps_ns, files[: len(stamps_ns)], str(stamps_file)
 
 
 def read_plain_truth(path: Path, camera: Path, warnings: list[str]) -> Trajectory | None:

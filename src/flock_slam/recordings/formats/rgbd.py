@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -16,7 +17,7 @@ from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.calibration.files import read_calibration
 from flock_slam.recordings.formats.image_files import file_images
 from flock_slam.recordings.formats.streams import ImageRows, assembled, optional_truth
-from flock_slam.recordings.recording import Recording
+from flock_slam.recordings.recording import Holdings, Recording
 from flock_slam.recordings.table import read_matrix, read_table
 from flock_slam.recordings.text import read_text
 from flock_slam.recordings.tum import read_tum
@@ -43,7 +44,9 @@ def read_rgbd(folder: Path, calibration: Sequence[Path]) -> Recording:
     images, given = colour_images(folder), read_calibration(calibration)
     camera = given.camera() if given.has_intrinsics else _camera_of(folder, images, warnings)
     truth = optional_truth(lambda: read_rgbd_truth(folder, warnings), warnings)
-    return assembled(folder, Rig.camera_only(camera), images, None, truth, warnings)
+    found = assembled(folder, Rig.camera_only(camera), images, None, truth, warnings)
+    depth = (folder / "depth.txt").is_file() or any(folder.glob("frame-*.depth.png"))
+    return replace(found, holds=Holdings(depth=depth))
 
 
 def colour_images(folder: Path) -> ImageRows:

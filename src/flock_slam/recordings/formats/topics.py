@@ -1,7 +1,7 @@
 """Which of a bag's topics are the camera, the IMU, the intrinsics and the truth."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from difflib import SequenceMatcher
 from os.path import commonprefix
 
@@ -17,6 +17,7 @@ VIDEO = (FFMPEG_PACKET, COMPRESSED_VIDEO)
 CAMERAS = (IMAGE, COMPRESSED_IMAGE, *VIDEO)
 IMUS = (IMU, PX4_IMU)
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+TF = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 POSE = "geometry_msgs/msg/PoseStamped"
 _POSE_TYPES = (
     POSE,
@@ -26,6 +27,16 @@ _POSE_TYPES = (
 )
 _TRANSPORTS = ("/compressed", "/ffmpeg", "/foxglove", "/h264", "/h265")  # after a camera's topic
 _FIRST_OF_A_PAIR = re.compile(r"cam(era)?_?0|left|infra1|fisheye1|imu_?0")
+# What drivers and data sets call a camera, and the one after it.
+_NEXT = (
+    ("left", "right"),
+    ("Left", "Right"),
+    ("front", "rear"),
+    ("front", "back"),
+    ("forward", "rear"),
+)
+_NUMBERED = re.compile(r"((?:cam|camera|infra|infrared|fisheye|image)_?)(\d+)", re.IGNORECASE)
+_OAK_DEPTH = re.compile(r"oak[^/]*/stereo/image_raw")
 _KITTI = re.compile(r"(^|/)kitti/camera_(gray|color)_(left|right)/")  # as kitti2bag names them
 GO_WITHOUT_IMU = "; to go by the camera alone, give --no-imu"
 _TRUTH_NAME = re.compile(r"truth|(^|[/_])gt($|[/_])")
@@ -38,15 +49,65 @@ def camera_topic(
 ) -> str:
     """If the bag lacks the `named` topic, its only camera stands in, unless we `insist`."""
     images = [topic for topic, kind in types.items() if kind in CAMERAS]
-    # One camera recorded both raw and compressed is one camera.
-    forms = sorted(images, key=lambda topic: CAMERAS.index(types[topic]), reverse=True)
-    cameras = list({base_topic(t): t for t in forms if "depth" not in t.lower()}.values())
+    cameras = _cameras(types)
     if images and not (cameras or named):
         raise RecordingError(f"{bag} has no camera topic, only depth; a run needs one")
     if kitti := sorted(filter(is_kitti, cameras), key=lambda t: ("right" in t, "color" in t)):
         cameras = kitti[:1]
     how = "give --image-topic, or set rostopic in cam0 of the camera chain"
     return _choose(images, [] if insist else cameras, named, "camera", how, bag, warnings)
+
+
+def camera_topics(
+    types: Mapping[str, str], first: str, named: Sequence[str | None], bag: str
+) -> list[str]:
+    """`first`, and as many cameras after it as are `named` or follow from their names."""
+    images = [topic for topic, kind in types.items() if kind in CAMERAS]
+    chosen, cameras = [first], {base_topic(topic): topic for topic in _cameras(types)}
+    how = "give --image-topic FIRST,SECOND, or set each rostopic in the camera chain"
+    for name in [*named, *[None] * len(cameras)]:
+        unused = {base: t for base, t in cameras.items() if base not in map(base_topic, chosen)}
+        if name:
+            chosen.append(_choose(images, [], name, "camera", how, bag, []))
+        elif found := [x for x in next_names(base_topic(chosen[-1])) if x in unused]:
+            chosen.append(unused[found[0]])
+        else:
+            break
+    return chosen
+
+
+def left_of_pair(types: Mapping[str, str]) -> str | None:
+    """The first camera of a bag's stereo pair; of several forms, the rectified and grey one."""
+    cameras = {base_topic(topic): topic for topic in _cameras(types)}
+    lefts = [base for base in cameras if any(x in cameras for x in next_names(base))]
+    lefts = [base for base in lefts if not any(base in next_names(x) for x in lefts)]
+    lefts.sort(key=lambda t: ("rect" not in t, not re.search("gr[ae]y|mono|infra", t), t))
+    return cameras[lefts[0]] if lefts else None
+
+
+def next_names(name: str) -> list[str]:
+    """What the camera after this one may be called, as a topic, a folder or a file."""
+    swapped = [other.join(name.rsplit(own, 1)) for own, other in _NEXT if own in name]
+    counted = [
+        f"{name[: found.start(2)]}{int(found[2]) + 1:0{len(found[2])}d}{name[found.end() :]}"
+        for found in reversed(list(_NUMBERED.finditer(name)))
+    ]
+    return swapped + counted
+
+
+def is_depth(topic: str) -> bool:
+    return "depth" in topic.lower() or bool(_OAK_DEPTH.search(topic))
+
+
+def other_cameras(types: Mapping[str, str], used: Sequence[str]) -> list[str]:
+    return sorted(t for t in _cameras(types) if base_topic(t) not in map(base_topic, used))
+
+
+def _cameras(types: Mapping[str, str]) -> list[str]:
+    """One camera recorded both raw and compressed is one camera."""
+    images = [topic for topic, kind in types.items() if kind in CAMERAS]
+    forms = sorted(images, key=lambda topic: CAMERAS.index(types[topic]), reverse=True)
+    return list({base_topic(t): t for t in forms if not is_depth(t)}.values())
 
 
 def imu_topic(

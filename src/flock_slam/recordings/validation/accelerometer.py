@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.lie import inverse
 from flock_slam.recordings.recording import Recording
 from flock_slam.recordings.validation.excerpts import chosen_spans, tracked
 from flock_slam.recordings.validation.travel import Travel, agreement, lever_share, travel_in
@@ -23,7 +24,7 @@ def with_travel_judged(recording: Recording, gyro_bias: Array) -> Recording:
     lever_m = mounted.T_imu_cam[:3, 3]
     is_long = bool(np.linalg.norm(lever_m) > _LONG_LEVER_M)
     travels, scores = [], []
-    for span in chosen_spans(recording, _MOST_EXCERPTS):
+    for span in chosen_spans(recording.alone(), _MOST_EXCERPTS):
         if (excerpt := tracked(recording, span)) is None:
             continue
         travel = travel_in(excerpt, mounted, recording.imu, gyro_bias)
@@ -58,5 +59,10 @@ def _with_lever(recording: Recording, travels: list[Travel]) -> Recording:
         "it in metres"
     )
     T_imu_cam[:3, 3] /= 100
+    T_new_old = T_imu_cam @ inverse(mounted.T_imu_cam)  # the other sensors move with it
+    others = [replace(each, T_imu_cam=T_new_old @ each.T_imu_cam) for each in others]
     cameras = replace(mounted, T_imu_cam=T_imu_cam), *others
-    return replace(recording, rig=replace(recording.rig, cameras=cameras))
+    if (depth := recording.depth) is not None:
+        sensor = replace(depth.sensor, T_body_depth=T_new_old @ depth.sensor.T_body_depth)
+        depth = replace(depth, sensor=sensor)
+    return replace(recording, rig=replace(recording.rig, cameras=cameras), depth=depth)

@@ -59,7 +59,11 @@ class Look:
 
 
 def look_at(recording: Recording, bursts: int = _CLOSE_LOOK) -> Look:
-    turns, mounted, reading = measure_turns(recording, bursts), recording.rig.cameras[0], None
+    turns, mounted, reading = (
+        measure_turns(recording.alone(), bursts),
+        recording.rig.cameras[0],
+        None,
+    )
     if len(turns) < FEWEST_TURNS:
         return Look(turns, None)
     recording = replace(recording, imu=without_steps(recording.imu))
@@ -268,6 +272,8 @@ def _with_offset(recording: Recording, turns: Turns, fit: Agreement) -> Recordin
         f"not {1000 * mounted.time_offset_s:+.0f} ms; a run starts from it; for an agent node, "
         f"put timeshift_cam_imu: {offset_s:g} in its calibration"
     )
+    late_s = offset_s - mounted.time_offset_s  # one clock stamps all the cameras
+    others = [replace(each, time_offset_s=each.time_offset_s + late_s) for each in others]
     cameras = replace(mounted, time_offset_s=offset_s), *others
     return replace(recording, rig=replace(recording.rig, cameras=cameras))
 

@@ -160,8 +160,8 @@ def _notes_on_first(bag: AnyReader, message: Message) -> list[str]:
         if codec := codec_of(body):
             return [f"{codec} video"]
         form = body.encoding if message.kind == topics.IMAGE else body.format
-        if "depth" in (message.topic + form).lower():
-            return [f"depth as {form}, which is not used"]
+        if topics.is_depth(message.topic + " " + form):
+            return [f"depth as {form}"]
         return [_size(decode_message(body), form)]
     except (FlockError, AnyReaderError) as error:
         return [str(error)]

@@ -16,6 +16,7 @@ from flock_slam.server.ranges.factors import RangeFactors
 _BIAS_SIGMAS = np.repeat([0.2, 0.1], 3)  # of a run's first bias: accelerometer, then gyro
 _SIGMA_STEP = 1.05  # observations share noise models, in steps of this ratio
 _SETTLING_ITERATIONS = 2
+_MOST_SHARED_VARIANCE = 0.6  # in squared sigmas; larger residuals are those of poses yet to settle
 _POSE = POSE_KEY
 _VELOCITY, _BIAS, _POINT, _INTRINSICS = (ord(letter) << 56 for letter in "vblk")
 
@@ -180,7 +181,8 @@ def _add_observations(graph: Any, problem: Problem, firsts: list[int]) -> None:
     import gtsam
 
     models, seen, identity = gtsam.noiseModel, problem.observations, gtsam.Cal3_S2()
-    grades = np.round(np.log(seen.sigma) / np.log(_SIGMA_STEP)).astype(int).tolist()
+    sigmas = seen.sigma * _track_inflation(problem, np.array(firsts))
+    grades = np.round(np.log(sigmas) / np.log(_SIGMA_STEP)).astype(int).tolist()
     loss = models.mEstimator.Cauchy.Create(CAUCHY_WIDTH)
     noises = {
         n: models.Robust.Create(loss, models.Isotropic.Sigma(2, _SIGMA_STEP**n))
@@ -199,6 +201,20 @@ def _add_observations(graph: Any, problem: Problem, firsts: list[int]) -> None:
             )
         else:
             graph.add(fixed(xy, noises[grade], _POSE + k, point, identity, extrinsics[k]))
+
+
+def _track_inflation(problem: Problem, firsts: Array) -> Array:
+    """By how much to multiply each sigma: one run's observations of a point err alike.
+
+    Tracks drift, and no camera model is exact. That shared error is taken to be as large as the
+    run's residuals, so a long track counts for little more than a short one.
+    """
+    seen, runs = problem.observations, firsts[problem.observations.keyframe]
+    squares = np.square(problem.errors()).mean(axis=1) / seen.sigma**2
+    totals = np.bincount(runs, np.minimum(squares, CAUCHY_WIDTH**2))
+    shared = np.minimum(totals[runs] / np.bincount(runs)[runs], _MOST_SHARED_VARIANCE)
+    tracks = np.unique(seen.point * len(firsts) + runs, return_inverse=True)[1]
+    return np.sqrt(1.0 + np.bincount(tracks)[tracks] * shared)
 
 
 def _optimise(graph: Any, values: Any, iterations: int) -> Any:

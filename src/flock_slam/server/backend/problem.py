@@ -7,6 +7,7 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.pnp import MIN_DEPTH_M
 from flock_slam.geometry.similarity import stretched
 from flock_slam.model.calibration import CalibrationEstimate
 from flock_slam.model.rig import ImuNoise
@@ -16,6 +17,7 @@ from flock_slam.server.map.intrinsics import IntrinsicsCorrection, correction_si
 
 MAX_IMU_SPAN_S = 2.0
 CAUCHY_WIDTH = 1.5  # standard deviations
+FAR_OFF = 0.2  # in undistorted coordinates; the camera model may not hold so far from a feature
 REST_SPEED_SIGMA = 0.02  # m/s
 _REST_SIGMAS = (3e-4, 3e-4)  # rad, m
 # The deviation of an odometry step: metres, and a share of its length. The filter sees motion
@@ -96,6 +98,19 @@ class Problem:
     ]  # by first keyframe of a run with no IMU: value, sigmas
     fixed: int = 0  # so many of the first keyframes must not move: those of a saved map
     cameras: tuple[CameraRun, ...] = ()
+
+    def points_cam(self) -> Array:
+        """Each observation's point (N, 3), in its camera."""
+        seen = self.observations
+        T_cam_map = inverse(self.states.T_map_imu @ self.T_imu_cam)[seen.keyframe, :3]
+        turned = np.einsum("nij,nj->ni", T_cam_map[..., :3], self.positions[seen.point])
+        return np.asarray(turned + T_cam_map[..., 3])
+
+    def errors(self) -> Array:
+        """Observed less expected (N, 2); `FAR_OFF` for a point behind its camera."""
+        points = self.points_cam()
+        errors = self.observations.xy - points[:, :2] / np.maximum(points[:, 2:], MIN_DEPTH_M)
+        return np.where(points[:, 2:] > MIN_DEPTH_M, errors, FAR_OFF)
 
     def chains(self) -> list[list[Link]]:
         """The links, run by run."""

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.image_warp import centred, half_diagonal, warp_bases
-from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.pnp import MIN_DEPTH_M
 from flock_slam.geometry.rolling_shutter import row_shares
 from flock_slam.model.calibration import (
     LEVER,
@@ -29,7 +29,7 @@ from flock_slam.model.calibration import (
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.server.backend.calibration_prior import chosen_priors
 from flock_slam.server.backend.elimination import LinearGraph, PointElimination
-from flock_slam.server.backend.problem import CAUCHY_WIDTH, CameraRun, Problem, States
+from flock_slam.server.backend.problem import CAUCHY_WIDTH, FAR_OFF, CameraRun, Problem, States
 from flock_slam.server.map.calibration import camera_twists, retimed, unwarped
 
 _KNOT_GAP_S = 1.0  # of the time offset, which is linear in between
@@ -37,8 +37,6 @@ _MOST_KNOTS = 300  # of all runs together
 _MOST_STEPS = 4
 _SETTLED_RAD = 5e-4  # a step that moves most features by less leaves nothing nonlinear to do
 _LEAST_READOUT_S = 5e-4  # anything shorter is a global shutter
-_MIN_DEPTH_M = 0.05
-_MAX_ERROR = 0.2  # in undistorted coordinates; the camera model may not hold so far from a feature
 # Errors of one track are alike from keyframe to keyframe, which the factors do not know.
 _COVARIANCE_INFLATION = 3.0**2
 
@@ -146,7 +144,7 @@ class SelfCalibration:
     def _step(self, problem: Problem, values: Any) -> tuple[Problem, Any] | None:
         """One Gauss-Newton step, shortened until it does no harm; None if no length will do."""
         linear = LinearGraph(self._graph, values)
-        size, errors = linear.size, _errors(problem)
+        size, errors = linear.size, problem.errors()
         J, J_points, residual = self._linearised(
             problem, linear.pose_columns(len(problem.sizes)), size
         )
@@ -174,7 +172,7 @@ class SelfCalibration:
             trial = replace(problem, positions=problem.positions + length * point_steps)
             trial = self._corrected(trial, self._states_of(moved), x)
             # A smaller image has smaller errors, which the step rightly ignores: hence the slack.
-            if self._cost(_errors(trial), moved, x, prior) < 1.02 * cost:
+            if self._cost(trial.errors(), moved, x, prior) < 1.02 * cost:
                 self._x = x
                 self.results = {int(c.run.rows[0]): c.result(x, covariance) for c in self._cameras}
                 return trial, moved
@@ -191,7 +189,7 @@ class SelfCalibration:
         for camera in self._cameras:
             T_imu_cam[camera.run.rows] = camera.estimate(x).T_imu_cam
         problem = replace(problem, states=states, T_imu_cam=T_imu_cam)
-        xy, depths = given.xy.copy(), np.maximum(_points_cam(problem)[:, 2], _MIN_DEPTH_M)
+        xy, depths = given.xy.copy(), np.maximum(problem.points_cam()[:, 2], MIN_DEPTH_M)
         for camera in self._cameras:
             own, estimate = camera.observations, camera.estimate(x)
             rays, rows = unwarped(estimate, given.xy[own] - given.shift[own])
@@ -202,8 +200,8 @@ class SelfCalibration:
 
     def _linearised(self, problem: Problem, poses: Array, size: int) -> tuple[Any, Array, Array]:
         """Whitened Jacobians by states and cameras (2N, ...) and points (N, 2, 3); residuals."""
-        seen, points_cam, errors = problem.observations, _points_cam(problem), _errors(problem)
-        usable = np.abs(errors).max(axis=1) < _MAX_ERROR
+        seen, points_cam, errors = problem.observations, problem.points_cam(), problem.errors()
+        usable = np.abs(errors).max(axis=1) < FAR_OFF
         squares = np.square(errors).sum(axis=1)
         weights = usable / np.sqrt(seen.sigma**2 + squares / CAUCHY_WIDTH**2)
         points_cam[~usable] = 0.0, 0.0, 1.0
@@ -255,20 +253,6 @@ def _twists(run: CameraRun, problem: Problem) -> Array:
     turn_rates = run.gyro - states.bias[rows, :3]
     poses, velocity = states.T_map_imu[rows], states.velocity[rows]
     return camera_twists(problem.T_imu_cam[rows], poses, velocity, turn_rates)
-
-
-def _points_cam(problem: Problem) -> Array:
-    seen = problem.observations
-    T_cam_map = inverse(problem.states.T_map_imu @ problem.T_imu_cam)[seen.keyframe, :3]
-    turned = np.einsum("nij,nj->ni", T_cam_map[..., :3], problem.positions[seen.point])
-    return np.asarray(turned + T_cam_map[..., 3])
-
-
-def _errors(problem: Problem) -> Array:
-    """Observed less expected (N, 2); the largest that counts, for a point behind its camera."""
-    points = _points_cam(problem)
-    errors = problem.observations.xy - points[:, :2] / np.maximum(points[:, 2:], _MIN_DEPTH_M)
-    return np.where(points[:, 2:] > _MIN_DEPTH_M, errors, _MAX_ERROR)
 
 
 def _inverses(matrices: Array) -> Array:

@@ -17,6 +17,7 @@ _MAX_TURN_RAD = 0.06  # between two matches that agree
 _MAX_SHIFT_M = 0.25
 _DRIFT_SHARE = 0.05  # of the distance between them
 _MAX_SCALE_GAP = 0.15
+_VAGUE_M = 0.2  # the sigma of the position that all matches give together
 _SIGMAS = 2.0  # of the matches' own uncertainty, on top of those
 _CERTAIN_POINTS = 100  # at the default settings, two matches with this many need no third
 # The mismatch of a clean match, by ORB and by images. Along real flights, true matches average up
@@ -84,6 +85,8 @@ def lack_of(atlas: Atlas, group: list[Match], settings: ServerSettings, complete
     images = [match for match in group if match.image_inliers]
     audited = [match for match in images if _expected(match) >= _MIN_AUDITED]
     by_orb = [match for match in group if not match.image_inliers]
+    if not complete and _is_vague(group):
+        return "closer views have yet to tell exactly where"
     if _is_plain(atlas, by_orb, audited, settings):
         return ""
     if not complete:
@@ -107,6 +110,12 @@ def enough_to_localise(atlas: Atlas, group: list[Match], settings: ServerSetting
         and not _lack_of_matches(atlas, audited, settings)
         and not (by_orb and _what_differs(atlas, by_orb)[1] > _SURROUNDED_EXTENT)
     )
+
+
+def _is_vague(group: list[Match]) -> bool:
+    """Whether acting now would put an agent noticeably beside where it is."""
+    information = sum(1.0 / max(match.sigmas[1], 1e-3) ** 2 for match in group)
+    return len(group) < _PARTIAL_VIEWS and information < _VAGUE_M**-2
 
 
 def _is_plain(

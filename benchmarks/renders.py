@@ -29,9 +29,13 @@ def cached_flights(
     """The EuRoC folder of each flight, rendered now if the cache lacks it.
 
     With `duration_s`, a whole flight serves if it is there; if not, only that much is rendered.
+    `overrides` replace the scenario's keys, as in cameras=2 or rig="fisheye".
     """
     scenario = read_scenario(scenario_name, **overrides)
-    unused = {"depth": not scenario.depth, "world": set() if scenario.world.aisles else _AISLES}
+    world = (set() if scenario.world.aisles else _AISLES) | (
+        set() if scenario.world.street else {"street"}
+    )
+    unused = {"depth": not scenario.depth, "cameras": scenario.cameras == 1, "world": world}
     described = scenario.model_dump_json(exclude={key: x for key, x in unused.items() if x})
     digest = hashlib.sha256(described.encode()).hexdigest()[:8]
     whole = cache / f"{Path(scenario_name).stem}-v{RENDERER_VERSION}-{digest}"

@@ -24,9 +24,8 @@ def simulate(
         str,
         typer.Argument(
             metavar="SCENARIO",
-            help="A YAML file, or demo, team, apart, "
-            "lookalike, inspection, side_by_side, rotors, hall "
-            "or room.",
+            help="A YAML file, or demo, team, apart, lookalike, aisles, survey, inspection, "
+            "side_by_side, passing, rotors, hall, room or street.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Each flight goes in DIR/NAME.")],
@@ -59,9 +58,15 @@ def simulate(
     ] = False,
     motion: Annotated[
         Path | None,
-        typer.Option(
-            metavar="DIR", help="The real flights that hall and room follow, such as MH_01_easy."
-        ),
+        typer.Option(metavar="DIR", help="The real flights that hall, room and street follow."),
+    ] = None,
+    cameras: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Render the rig's first N cameras; 2 for stereo."),
+    ] = None,
+    rig: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="euroc, rotors, fisheye, front_rear or kitti."),
     ] = None,
 ) -> None:
     """Render flights through a 3D world, as recordings with IMU and truth.
@@ -69,6 +74,7 @@ def simulate(
     \b
     Examples:
       flock-slam simulate team --agents 12 --jpeg --out out/twelve
+      flock-slam simulate demo --rig fisheye --cameras 2 --out out/fisheye
       flock-slam simulate rotors --out out/rotors
       flock-slam simulate hall --motion ~/euroc --flight MH_03 --depth --out out/hall
     """
@@ -76,7 +82,9 @@ def simulate(
     from flock_slam.sim.scenario import read_scenario
     from flock_slam.sim.simulation import Simulation
 
-    plan = read_scenario(scenario, agents=agents, seed=seed, format=format_)
+    plan = read_scenario(
+        scenario, agents=agents, seed=seed, format=format_, cameras=cameras, rig=rig
+    )
     simulation = Simulation(plan, motion, duration, render_threads())
     for name in flight or []:
         if name not in simulation.flights:
@@ -88,6 +96,7 @@ def simulate(
     words = ["flock-slam", "run", *(f"{name}={each.path}" for name, each in written.items())]
     for name, each in written.items():
         words += [word for file in each.calibration for word in ("--calibration", f"{name}={file}")]
+    words += ["--cameras", str(plan.cameras)] * (plan.cameras > 1)
     print(f"To map them:\n  {shlex.join([*words, *ranging, '--out', str(out / 'result')])}")
 
 
@@ -117,5 +126,6 @@ def write_and_show(
     for flight in flights:
         images, imu = len(flight.frame_stamps_ns), "real" if flight.imu_is_real else "synthetic"
         seconds = images / simulation.scenario.camera.rate_hz
+        images *= simulation.scenario.cameras
         print(f"{written[flight.name].path}: {seconds:.1f} s, {images} rendered images, {imu} IMU")
     return written

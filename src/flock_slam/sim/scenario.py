@@ -15,6 +15,7 @@ from flock_slam.recordings.text import read_yaml
 from flock_slam.shipped import shipped_folder
 
 Format: TypeAlias = Literal["euroc", "ros1", "sqlite3", "mcap"]
+RigName: TypeAlias = Literal["euroc", "rotors", "fisheye", "front_rear", "kitti"]
 _Waypoint: TypeAlias = Annotated[tuple[float, ...], Field(min_length=3, max_length=4)]
 _SHORTEST_LEG_M = 0.05
 
@@ -24,7 +25,7 @@ class _Plan(BaseModel):
 
 
 class WorldPlan(_Plan):
-    """The hall. Its distances are from the box around all flights."""
+    """The hall, whose distances are from the box around all flights; or a `street` along them."""
 
     walls_m: float = Field(default=4.0, ge=0.5, le=50.0)
     floor_m: float = Field(default=1.0, ge=0.1, le=50.0)
@@ -35,6 +36,7 @@ class WorldPlan(_Plan):
     twins: tuple[tuple[float, float, float], ...] = ()
     aisles: tuple[tuple[float, float, float], ...] = ()
     aisle_m: float = Field(default=30.0, ge=3.0, le=200.0)
+    street: bool = False
 
 
 class CameraPlan(_Plan):
@@ -124,11 +126,12 @@ class TeamPlan(_Plan):
 
 
 class Scenario(_Plan):
-    """One simulation. `rig` is a built-in name, or calibration files."""
+    """One simulation. `rig` is a built-in name, or calibration files; so many of its
+    `cameras` are rendered."""
 
     seed: int = Field(default=0, ge=0)
     format: Format = "euroc"
-    rig: Literal["euroc", "rotors"] | Annotated[tuple[Path, ...], Field(min_length=1)] = "euroc"
+    rig: RigName | Annotated[tuple[Path, ...], Field(min_length=1)] = "euroc"
     camera: CameraPlan = CameraPlan()
     depth: DepthPlan | None = None
     ranges: RangesPlan | None = None
@@ -137,6 +140,7 @@ class Scenario(_Plan):
     world: WorldPlan = WorldPlan()
     flights: dict[str, FlightPlan] = {}
     team: TeamPlan | None = None
+    cameras: int = Field(default=1, ge=1, le=16)
 
     @model_validator(mode="after")
     def _has_flights(self) -> "Scenario":
@@ -195,7 +199,9 @@ def _explain(error: ValidationError) -> str:
         nearest = get_close_matches(where[-1], list(plan.model_fields), n=1, cutoff=0.0)[0]
         return f"unknown key {'.'.join(where)}; did you mean {nearest}?"
     if where[:1] == ["rig"]:
-        return "rig should be euroc, rotors or a list of calibration files"
+        return (
+            "rig should be fisheye, front_rear, kitti, euroc, rotors or a list of calibration files"
+        )
     if problem["type"] == "value_error":
         return ": ".join(filter(None, [".".join(where), str(problem["ctx"]["error"])]))
     return f"{'.'.join(where)} is {problem['input']!r}: {problem['msg']}"

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from zlib import crc32
@@ -32,6 +32,7 @@ RENDERER_VERSION = 1
 
 _IMU_MARGIN_NS = NS_PER_S // 20  # IMU before the first image and after the last
 _EXPOSURE_HZ = (0.03, 0.4)
+_OWN_METERING = 0.3  # of the changes in brightness that all cameras share
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Flight:
 
 @dataclass(frozen=True)
 class Shot:
-    """An image, and if asked for its float32 depth along the optical axis (0 where none)."""
+    """A frame, and if asked for its float32 depth along the optical axis (0 where none)."""
 
     frame: Frame
     depth_m: Array | None
@@ -75,13 +76,11 @@ class Simulation:
             raise SettingsError(f"--duration is {duration_s:g}; give seconds above 0")
         self.scenario, self._threads = scenario, threads
         self.warnings: list[str] = []
-        rig = RIGS[scenario.rig] if isinstance(scenario.rig, str) else read_rig(scenario.rig)
-        self.rig = Rig(rig.cameras[:1], rig.imu_noise)
-        self._mounted = rig.cameras[0]
+        self.rig = _rig_of(scenario)
+        self._mounted = self.rig.cameras[0]
         self._offset_ns = round(self._mounted.time_offset_s * NS_PER_S)
-        self._sensor = Sensor(
-            scenario.camera.noise, self._mounted.camera.width, self._rng("sensor")
-        )
+        width = max(mounted.camera.width for mounted in self.rig.cameras)
+        self._sensor = Sensor(scenario.camera.noise, width, self._rng("sensor"))
         plans = (
             ring_flights(scenario.team, self._rng("team")) if scenario.team else scenario.flights
         )
@@ -96,28 +95,37 @@ class Simulation:
         return build_world(self.scenario.world, paths, self.scenario.seed, self._threads)
 
     @cached_property
-    def _renderer(self) -> Renderer:
-        return Renderer(self.world, self._mounted.camera)
+    def _renderers(self) -> list[Renderer]:
+        return [Renderer(self.world, mounted.camera) for mounted in self.rig.cameras]
 
     def shots(self, flight: Flight, with_depth: bool = False) -> Iterator[Shot]:
-        """The flight's images in order."""
-        renderer, camera = self._renderer, self.scenario.camera
+        """The flight's frames in order. The depth is the first camera's."""
+        renderers, camera = self._renderers, self.scenario.camera
         taken_ns = flight.frame_stamps_ns + self._offset_ns
         half_ns = round(camera.exposure_s * NS_PER_S / 2)
-        opening, T_world_cam, closing = (
-            flight.motion.trajectory(taken_ns + shift_ns).poses @ self._mounted.T_imu_cam
+        T_imu_cams = np.array([mounted.T_imu_cam for mounted in self.rig.cameras])
+        opening, T_world_cams, closing = (
+            flight.motion.trajectory(taken_ns + shift_ns).poses[:, None] @ T_imu_cams
             for shift_ns in (-half_ns, 0, half_ns)
         )
-        swept = inverse(opening) @ closing
         t = (taken_ns - taken_ns[0]) / NS_PER_S
         stops = wander(self._rng("exposure", flight.name), t, _EXPOSURE_HZ, 1)[:, 0]
+        # Each camera meters for itself, so the images of a pair differ a little in brightness.
+        own = wander(self._rng("metering", flight.name), t, _EXPOSURE_HZ, len(renderers))
+        own[:, 0] = 0.0
+
+        def expose(i: int, index: int) -> tuple[Array, Array | None]:
+            swept = inverse(opening[i, index]) @ closing[i, index]
+            sweep = np.append(swept[:3, 3], log_so3(swept[:3, :3].copy())) if half_ns else None
+            view = renderers[index].render(T_world_cams[i, index], sweep, with_depth and not index)
+            gain = float(2 ** (camera.exposure_stops * (stops[i] + _OWN_METERING * own[i, index])))
+            rng = self._rng("noise", flight.name, str(i), *[f"cam{index}"] * bool(index))
+            return self._sensor.expose(view.light, gain, rng), view.depth_m
 
         def shoot(i: int) -> Shot:
-            sweep = np.append(swept[i, :3, 3], log_so3(swept[i, :3, :3].copy()))
-            view = renderer.render(T_world_cam[i], sweep if half_ns else None, with_depth)
-            gain = float(2 ** (camera.exposure_stops * stops[i]))
-            image = self._sensor.expose(view.light, gain, self._rng("noise", flight.name, str(i)))
-            return Shot(Frame(int(flight.frame_stamps_ns[i]), image), view.depth_m)
+            (image, depth_m), *others = (expose(i, index) for index in range(len(renderers)))
+            frame = Frame(int(flight.frame_stamps_ns[i]), image, tuple(each for each, _ in others))
+            return Shot(frame, depth_m)
 
         with ThreadPoolExecutor(self._threads) as pool:
             ahead: deque[Future[Shot]] = deque()
@@ -137,7 +145,9 @@ class Simulation:
             R_body_imu = R_body_cam @ self._mounted.T_imu_cam[:3, :3].T
             motion = fly(plan, R_body_imu, self._rng("sway", name))
         else:
-            truth, real = read_recorded(motion_folder, plan.recorded, self.warnings)
+            truth, real = read_recorded(
+                motion_folder, plan.recorded, self.warnings, self._mounted.T_imu_cam
+            )
             if real is None:
                 motion = smoothed(truth)
             else:
@@ -153,3 +163,17 @@ class Simulation:
 
     def _rng(self, *purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.scenario.seed, *(crc32(p.encode()) for p in purpose)])
+
+
+def _rig_of(scenario: Scenario) -> Rig:
+    """Its cameras are triggered together, and stamped alike."""
+    named, count = scenario.rig, scenario.cameras
+    rig = RIGS[named] if isinstance(named, str) else read_rig(named, cameras=count)
+    if count > len(rig.cameras):
+        raise SettingsError(
+            f"the rig {named} has {len(rig.cameras)} cameras, not {count}; for more, give "
+            "calibration files as the scenario's rig"
+        )
+    offset_s = rig.cameras[0].time_offset_s
+    cameras = tuple(replace(each, time_offset_s=offset_s) for each in rig.cameras[:count])
+    return Rig(cameras, rig.imu_noise)

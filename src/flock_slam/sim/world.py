@@ -13,6 +13,7 @@ from flock_slam.model.errors import SettingsError
 from flock_slam.sim.furnishing import BOOTH_RADIUS_M, aisle, booth, furnish
 from flock_slam.sim.scenario import WorldPlan
 from flock_slam.sim.solids import Solid
+from flock_slam.sim.street import street
 from flock_slam.sim.textures import Finish, mip_levels, paint, read_photographs
 
 _TEXEL_RAD = 1 / 380  # a texel, from the nearest path: about a pixel of the usual cameras
@@ -50,11 +51,16 @@ def textured_world(faces: Array, textures: Sequence[Array]) -> World:
 
 
 def build_world(plan: WorldPlan, paths: Sequence[Array], seed: int, threads: int = 1) -> World:
-    """The hall that `plan` describes, around `paths` of positions (N, 3)."""
+    """The hall or street that `plan` describes, around `paths` of positions (N, 3)."""
     photographs = read_photographs(plan.photographs) if plan.photographs else []
     rng = np.random.default_rng([seed, 0])
     points = np.concatenate(paths)
     points = points[np.unique(np.round(points / _PATH_STEP_M), axis=0, return_index=True)[1]]
+    if plan.street:
+        things = street(rng, list(paths), plan.floor_m)
+        parts = [(face[None], _finishes(rng, face[None])) for face in things[0]]
+        parts += [(faces, _finishes(rng, faces)) for faces in things[1:]]
+        return _painted(parts, points, photographs, threads)
     low = points.min(axis=0) - (plan.walls_m, plan.walls_m, plan.floor_m)
     high = points.max(axis=0) + (plan.walls_m, plan.walls_m, plan.ceiling_m)
     twins = _copies(booth(rng), plan.twins, plan, rng, low[2], points)
@@ -81,9 +87,15 @@ def build_world(plan: WorldPlan, paths: Sequence[Array], seed: int, threads: int
     for solids in furnish(rng, low, high, plan.clutter, is_clear):
         faces = np.concatenate([solid.faces() for solid in solids])
         parts.append((faces, _finishes(rng, faces)))
-    faces = np.concatenate([faces for faces, _ in parts + twins])
-    finishes = [finish for _, finishes in parts + twins for finish in finishes]
+    return _painted(parts + twins, points, photographs, threads)
 
+
+def _painted(
+    parts: list[tuple[Array, list[Finish]]], points: Array, photographs: list[Array], threads: int
+) -> World:
+    """Each face gets the detail that its distance from `points` needs."""
+    faces = np.concatenate([faces for faces, _ in parts])
+    finishes = [finish for _, finishes in parts for finish in finishes]
     sizes_m = np.linalg.norm(faces[:, 1:], axis=2)
     texels_m = np.clip(_viewing_distances(faces, points) * _TEXEL_RAD, *_TEXEL_RANGE_M)
     texels_m *= max(1.0, np.sqrt((sizes_m.prod(axis=1) / texels_m**2).sum() / _MOST_TEXELS))

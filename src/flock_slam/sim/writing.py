@@ -16,6 +16,7 @@ from flock_slam.recordings.calibration import write_kalibr
 from flock_slam.recordings.formats.bag_writer import write_bag
 from flock_slam.recordings.formats.euroc import write_euroc
 from flock_slam.recordings.formats.images import encode
+from flock_slam.recordings.formats.topics import next_names
 from flock_slam.report.provenance import RECEIPT
 from flock_slam.sim.depth import write_tof
 from flock_slam.sim.simulation import Flight, Shot, Simulation
@@ -58,7 +59,8 @@ def write_flight(
         frames = _frames(simulation.shots(flight, depth), depth_folder, on_frame)
         if scenario.format == "euroc":
             image_format = "jpg" if jpeg else "png"
-            write_euroc(draft, simulation.rig, flight.imu, frames, flight.truth, image_format)
+            rig, count = simulation.rig, scenario.cameras
+            write_euroc(draft, rig, flight.imu, frames, flight.truth, image_format, count)
             written = Written(folder, ())
         else:
             bag = f"{flight.name}.bag" if scenario.format == "ros1" else flight.name
@@ -93,6 +95,10 @@ def _write_bag(
     simulation: Simulation, flight: Flight, frames: Iterable[Frame], path: Path, jpeg: bool
 ) -> list[Path]:
     topics = {key: topic.format(name=flight.name) for key, topic in simulation.scenario.topics}
+    images = [topics["image"]]
+    for index in range(1, simulation.scenario.cameras):
+        unnumbered = f"{topics['image'].rpartition('/')[0]}/cam{index}/image_raw"
+        images.append(next(iter(next_names(images[-1])), unnumbered))
     write_bag(
         path,
         flight.imu,
@@ -104,8 +110,9 @@ def _write_bag(
         truth_topic=topics["truth"],
         camera=simulation.rig.cameras[0].camera,
         image_format="jpg" if jpeg else None,
+        others={t: x.camera for t, x in zip(images[1:], simulation.rig.cameras[1:], strict=True)},
     )
-    return write_kalibr(simulation.rig, path.parent, topics["image"], topics["imu"])
+    return write_kalibr(simulation.rig, path.parent, ",".join(images), topics["imu"])
 
 
 def _frames(

@@ -1,3 +1,5 @@
+import shutil
+
 import cv2
 import made_up
 import numpy as np
@@ -48,6 +50,7 @@ def day(tmp_path):
         R_02=T_CAM2_CAM0[:3, :3],
         T_02=T_CAM2_CAM0[:3, 3],
         S_rect_02=[124.0, 38.0],
+        P_rect_03=[72, 0, 61, 72 * -0.48, 0, 72, 17, 0, 0, 0, 1, 0],
         P_rect_02=[72, 0, 61, 72 * 0.06, 0, 72, 17, 0, 0, 0, 1, 0],
     )
     return tmp_path
@@ -69,6 +72,16 @@ def test_a_synchronised_drive_is_rectified_and_takes_the_whole_imu_from_beside_i
     heading_first = Rotation.from_euler("ZYX", [0.3, 0.2, 0.1]).as_matrix()
     np.testing.assert_allclose(truth.poses[0, :3, :3], heading_first, atol=1e-12)
     assert not recording.warnings
+
+
+@pytest.mark.parametrize("use_imu", [True, False])
+def test_the_right_camera_is_where_its_projection_says(day, use_imu):
+    synced = drive(day, "sync", (38, 124), 10)
+    shutil.copytree(synced / "image_02", synced / "image_03")
+    recording = read_recording(synced, use_imu=use_imu, cameras=2)
+    left, right = (each.T_imu_cam for each in recording.rig.cameras)
+    np.testing.assert_allclose(left @ made_up.pose((0, 0, 0), (0.54, 0, 0)), right, atol=1e-9)
+    assert [each.others[0][0, 0] for each in recording.frames()] == list(range(10))
 
 
 def test_an_unsynchronised_drive_has_the_raw_camera(day):

@@ -1,7 +1,7 @@
 """Flights written as ROS 1 or ROS 2 bags, with no ROS."""
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +33,12 @@ def write_bag(
     truth_topic: str = "/ground_truth",
     camera: Camera | None = None,
     image_format: str | None = None,
+    others: Mapping[str, Camera | None] | None = None,
 ) -> None:
     """Write a new bag: a `.bag` file for the storage "ros1", otherwise a folder.
 
     With `camera`, a CameraInfo goes beside each image. With an `image_format` of "png" or "jpg",
-    images go compressed on `camera_topic`/compressed.
+    images go compressed on `camera_topic`/compressed. `others` are the further cameras, by topic.
     """
     path, is_ros1 = Path(path), storage == "ros1"
     if storage not in STORAGES:
@@ -48,7 +49,8 @@ def write_bag(
         raise RecordingError(f"{path} exists already; remove it or choose another name")
     path.parent.mkdir(parents=True, exist_ok=True)
     make = _Messages(is_ros1)
-    streams = [make.imu(imu, imu_topic), make.images(frames, camera_topic, camera, image_format)]
+    cameras = {camera_topic: camera, **(others or {})}
+    streams = [make.imu(imu, imu_topic), make.images(frames, cameras, image_format)]
     if truth is not None:
         streams.append(make.poses(truth, truth_topic))
     serialise = make.store.serialize_ros1 if is_ros1 else make.store.serialize_cdr
@@ -92,33 +94,39 @@ class _Messages:
             yield stamp_ns, topic, self._stamped(POSE, stamp_ns, "world", pose)
 
     def images(
-        self, frames: Iterable[Frame], topic: str, camera: Camera | None, image_format: str | None
+        self, frames: Iterable[Frame], cameras: Mapping[str, Camera | None], form: str | None
     ) -> Iterator[_Entry]:
         for frame in frames:
-            stamp_ns, (height, width) = frame.stamp_ns, frame.image.shape
-            if camera is not None:
-                yield (
-                    stamp_ns,
-                    f"{topic.rpartition('/')[0]}/camera_info",
-                    self._info(camera, stamp_ns),
-                )
-            if image_format is None:
-                fields = height, width, "mono8", 0, width, frame.image.ravel()
-                yield stamp_ns, topic, self._stamped(IMAGE, stamp_ns, "cam0", *fields)
-            else:
-                data = np.frombuffer(encode(frame.image, image_format), np.uint8)
-                name = image_format.replace("jpg", "jpeg")
-                message = self._stamped(COMPRESSED_IMAGE, stamp_ns, "cam0", name, data)
-                yield stamp_ns, f"{topic}/compressed", message
+            stamp_ns, images = (
+                frame.stamp_ns,
+                zip(cameras, (frame.image, *frame.others), strict=False),
+            )
+            for index, (topic, image) in enumerate(images):
+                if image is None:
+                    continue
+                (height, width), name = image.shape, f"cam{index}"
+                if (camera := cameras[topic]) is not None:
+                    beside = f"{topic.rpartition('/')[0]}/camera_info"
+                    yield stamp_ns, beside, self._info(camera, stamp_ns, name)
+                if form is None:
+                    fields = height, width, "mono8", 0, width, image.ravel()
+                    yield stamp_ns, topic, self._stamped(IMAGE, stamp_ns, name, *fields)
+                else:
+                    packed = (
+                        form.replace("jpg", "jpeg"),
+                        np.frombuffer(encode(image, form), np.uint8),
+                    )
+                    message = self._stamped(COMPRESSED_IMAGE, stamp_ns, name, *packed)
+                    yield stamp_ns, f"{topic}/compressed", message
 
-    def _info(self, camera: Camera, stamp_ns: int) -> Any:
+    def _info(self, camera: Camera, stamp_ns: int, frame_id: str) -> Any:
         model, coefficients = ros_distortion(camera)
         D = np.array(coefficients)
         P = np.array([[camera.fx, 0, camera.cx, 0], [0, camera.fy, camera.cy, 0], [0, 0, 1.0, 0]])
         whole = self._new("sensor_msgs/msg/RegionOfInterest", 0, 0, 0, 0, False)
         matrices = D, P[:, :3].ravel(), np.eye(3).ravel(), P.ravel()
         fields = camera.height, camera.width, model, *matrices, 0, 0, whole
-        return self._stamped(CAMERA_INFO, stamp_ns, "cam0", *fields)
+        return self._stamped(CAMERA_INFO, stamp_ns, frame_id, *fields)
 
     def _stamped(self, kind: str, stamp_ns: int, frame_id: str, *fields: Any) -> Any:
         time = self._new("builtin_interfaces/msg/Time", *divmod(stamp_ns, NS_PER_S))

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 from flock_slam.agent.msckf import coasting
-from flock_slam.model.samples import NS_PER_S
+from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.model.settings import AgentSettings
+from flock_slam.model.status import OdometryStatus
 from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.tum import read_tum
+from flock_slam.report.scores import ate, true_positions
 from flock_slam.ros.agent.flight import COAST_NS, Flight
 
 
@@ -32,14 +34,18 @@ def in_order(clip, images_late_s=0.0):
     return sorted(chain(images, imu), key=lambda e: e[0] + late_ns * (not isinstance(e[1], tuple)))
 
 
+def give(flight, stamp_ns, content):
+    if isinstance(content, tuple):
+        flight.add_imu(stamp_ns, content)
+    else:
+        flight.add_image(stamp_ns, content, 0)
+
+
 def fly(clip, events, image_queue=10, works_every=1):
     flight, reported = Flight("uav", AgentSettings(), image_queue, False), []
     flight.rig = clip[0]
     for index, (stamp_ns, content) in enumerate(events):
-        if isinstance(content, tuple):
-            flight.add_imu(stamp_ns, content)
-        else:
-            flight.add_image(stamp_ns, content, 0)
+        give(flight, stamp_ns, content)
         if index % works_every == 0:
             flight.follow_imu(reported.append)
             if flight.ready:
@@ -74,12 +80,49 @@ def test_overload_drops_images_and_keeps_every_imu_sample(clip):
     assert sent.tolist() == [stamp for stamp, _ in clip[2] if sent[0] <= stamp <= sent[-1]]
 
 
-def test_odometry_comes_at_each_imu_sample_and_stops_soon_after_the_camera(clip):
-    _, reported = fly(clip, in_order(clip))
-    stamps, last_image_ns = [each.stamp_ns for each in reported], clip[1][-1][0]
-    assert stamps == [stamp for stamp, _ in clip[2] if stamps[0] <= stamp <= stamps[-1]]
-    assert clip[2][-1][0] - last_image_ns > 1.5 * COAST_NS
-    assert stamps[-1] - last_image_ns == pytest.approx(COAST_NS, abs=2e7)
+def test_odometry_comes_at_each_imu_sample_through_a_gap_in_the_images(hall):
+    recording = open_recording(hall[0], duration_s=9)
+    rig, images, imu = messages_of(recording)
+    gapped = rig, images[:100] + images[140:], [each for each in imu if each[0] <= images[-1][0]]
+    flight, reported = fly(gapped, in_order(gapped, images_late_s=0.03))
+    stamps = [each.stamp_ns for each in reported]
+    assert stamps[0] < images[99][0] and stamps[-1] > images[-2][0]
+    assert stamps == [stamp for stamp, _ in imu if stamps[0] <= stamp <= stamps[-1]]
+    assert flight.status == OdometryStatus("tracking", restarts=0)
+    path = Trajectory(np.array(stamps), np.array([each.T_odom_imu for each in reported]))
+    errors = dict(zip(stamps, ate([(path, recording.truth)]).errors_m[0], strict=True))
+    sigmas = {each.stamp_ns: each.pose_covariance[:3, :3].trace() ** 0.5 for each in reported}
+    first_ns, last_ns = images[99][0], images[139][0]
+    assert sigmas[last_ns] > 1.5 * sigmas[first_ns] and errors[last_ns] < 3 * sigmas[last_ns]
+
+    # The filter takes its drift back at once, and the odometry within two seconds.
+    (log,), speed = flight.run.logs.values(), max(np.linalg.norm(x.velocity_imu) for x in reported)
+    assert np.linalg.norm(np.diff(path.positions, axis=0), axis=1).max() < 0.012 + 0.005 * speed
+    known, own = true_positions(path, log.odometry().stamps_ns)
+    apart = np.linalg.norm(own - log.odometry().positions[known], axis=1)
+    assert apart.max() > 0.05 and apart[-5:].max() < 0.02
+
+
+def test_with_no_more_images_it_coasts_until_it_is_too_uncertain(clip, monkeypatch):
+    last_image_ns = clip[1][-1][0]
+    flight, reported = fly(clip, in_order(clip))
+    assert reported[-1].stamp_ns == clip[2][-1][0] > last_image_ns + 1.5 * COAST_NS
+    assert (flight.status.state, flight.status.lacking) == ("coasting", "images")
+    monkeypatch.setattr(coasting, "_MAX_POSITION_SIGMA", 0.001)
+    flight, reported = fly(clip, in_order(clip))
+    assert reported[-1].stamp_ns - last_image_ns == pytest.approx(COAST_NS, abs=2e7)
+    assert (flight.status.state, flight.status.lacking) == ("lost", "images")
+
+
+def test_an_agent_that_lags_behind_its_images_does_not_run_ahead_on_the_imu(clip):
+    events = in_order(clip)
+    busy = next(i for i, (_, content) in enumerate(events) if content is clip[1][50][1])
+    flight, reported = fly(clip, events[:busy], image_queue=100)
+    for stamp_ns, content in events[busy:]:
+        give(flight, stamp_ns, content)
+        flight.follow_imu(reported.append)
+    assert reported[-1].stamp_ns <= clip[1][49][0] + COAST_NS
+    assert flight.status.state == "lost"
 
 
 def test_repeated_and_nan_samples_are_counted_and_change_nothing(clip):

@@ -45,6 +45,8 @@ def test_best_effort_compressed_images_camera_info_and_a_body_frame(bench, hall,
     bench.listen(DiagnosticArray, "/diagnostics")
     odometry = bench.listen(Odometry, "/uav/odometry")
     statuses = bench.listen(DiagnosticStatus, "/uav/odometry_status")
+    pictures = bench.listen(Image, "/uav/tracks/image", 100)
+    jpegs = bench.listen(CompressedImage, "/uav/tracks/image/compressed", 100)
     agent = bench.start(
         *(
             "agent",
@@ -93,6 +95,12 @@ def test_best_effort_compressed_images_camera_info_and_a_body_frame(bench, hall,
     T_odom_base = conversions.transform_of_pose(last.pose.pose)
     assert T_odom_base[2, 2] > 0.8  # the body's z is up, where this IMU has its x
     assert np.allclose(T_odom_base @ T_base_imu, of_imu.poses[-1], atol=0.05)
+    picture = np.reshape(pictures[-1].data, (480, 752, 3)).astype(int)
+    shown = next(each for each in recording.frames() if each.stamp_ns == stamp_of(pictures[-1]))
+    inked = np.ptp(picture, axis=2) > 0
+    assert 100 * 20 < inked.sum() < inked.size / 5 and pictures[-1].encoding == "bgr8"
+    assert np.abs(picture[~inked][:, 0] - shown.image[~inked]).mean() < 2
+    assert cv2.imdecode(np.array(jpegs[-1].data), cv2.IMREAD_COLOR).shape == picture.shape
     assert agent.log.count("tf2_msgs is not installed") == 1
     assert "did not reach a server" in agent.log
 

@@ -3,7 +3,7 @@
 import secrets
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import hypot, isfinite
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,16 @@ from flock_slam.model.results import AgentOutput
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry, Trajectory
 from flock_slam.model.settings import AgentSettings
+from flock_slam.model.status import OdometryStatus
 from flock_slam.recordings.formats.images import decode_message
+from flock_slam.ros.agent.easing import Easing
 from flock_slam.ros.common.clock import JumpWatch
 from flock_slam.runtime.outputs import write_calibration, write_odometry, write_runs
 from flock_slam.runtime.runs import PoseLog, in_one_frame
 from flock_slam.store.spill import DiskSpill
 
-COAST_NS = NS_PER_S // 2  # odometry outlives the camera by this long; the IMU alone soon diverges
+COAST_NS = NS_PER_S // 2  # odometry leads the images by this much, if they are only late
+_LONGEST_GAP_NS = 30 * NS_PER_S  # at rest the filter would coast, and hold its samples, for ever
 _LEAD_IN_NS = NS_PER_S  # of IMU before a run's first image
 _SMALL_STEP_NS = NS_PER_S // 10
 _HELD_SAMPLES = 120_000  # while no image comes: two minutes at 1 kHz
@@ -46,6 +49,8 @@ class Run:
     frame_ns: int | None = None  # the newest image's instant, on the IMU's clock
     imu_ns: int = -1  # the newest sample that the agent has
     reported_ns: int = -1  # of the newest odometry; the agent may yet move a stamp back
+    easing: Easing = field(default_factory=Easing)
+    coasted_out: bool = False  # it has grown too uncertain since the newest image
 
     def owns(self, run_id: int) -> bool:
         return self.first_id <= run_id <= self.agent.run_id
@@ -145,14 +150,41 @@ class Flight:
         run = self.run
         if run is None or run.frame_ns is None or run.newest is None:
             return
-        # Behind its images, it leaves the lead to them, for they will correct the pose.
-        lead_ns = COAST_NS // 2 if len(self._images) > 1 else COAST_NS
-        while self._imu and self._imu[0][0] <= run.frame_ns + lead_ns:
+        until_ns = run.frame_ns + self._lead_ns()
+        while self._imu and self._imu[0][0] <= until_ns and not run.coasted_out:
             self._give_imu(run, [self._imu.popleft()])
-            odometry = run.agent.predict()
-            if odometry is not None and odometry.stamp_ns > run.reported_ns:
+            if (odometry := run.agent.predict()) is None:
+                run.coasted_out = True
+            elif odometry.stamp_ns > run.reported_ns:
                 run.reported_ns = odometry.stamp_ns
-                report(odometry)
+                report(run.easing.eased(odometry))
+
+    def _lead_ns(self) -> int:
+        """How far past the newest image the odometry may go.
+
+        If images wait, the agent merely lags, and leaves the lead to them: they will correct the
+        pose. If none does, the camera has a gap, and the filter coasts until it is too uncertain.
+        Another system's poses come with no covariance that could tell that.
+        """
+        if len(self._images) > 1:
+            return COAST_NS // 2
+        return COAST_NS if self._images or self._external else _LONGEST_GAP_NS
+
+    @property
+    def status(self) -> OdometryStatus:
+        """Of the odometry that `follow_imu` reports."""
+        run = self.run
+        if run is None or run.frame_ns is None:
+            return OdometryStatus("starting", lacking="images, IMU samples and a calibration")
+        status, imu_ns = run.agent.status, self.newest_ns.get("imu")
+        if run.newest is None or imu_ns is None:
+            return status
+        if imu_ns - run.frame_ns > COAST_NS:
+            follows = imu_ns - run.imu_ns < _SMALL_STEP_NS and not run.coasted_out
+            return replace(status, state="coasting" if follows else "lost", lacking="images")
+        if self.newest_ns.get("image", imu_ns) - imu_ns > NS_PER_S:
+            return replace(status, state="lost", lacking="IMU samples")
+        return status
 
     def process_image(self) -> tuple[AgentOutput | None, int]:
         """Once `ready`: the agent's output for the oldest image, and when that image arrived."""
@@ -173,7 +205,7 @@ class Flight:
             wanted_ns = run.agent.imu_wanted_ns(stamp_ns)
         self._give_poses(run, stamp_ns)
         output = run.agent.process(Frame(stamp_ns, image))
-        run.frame_ns, run.newest = wanted_ns, output
+        run.frame_ns, run.newest, run.coasted_out = wanted_ns, output, False
         self.counts.frames += 1
         if output is not None:
             run.logs.setdefault(output.run_id, PoseLog(self._most_poses)).add(stamp_ns, output)

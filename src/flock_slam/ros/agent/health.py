@@ -38,7 +38,8 @@ class AgentHealth:
 
     def findings(self, inputs: Sequence[Input]) -> list[Finding]:
         flowing = not any(each.silent or not each.meter.total for each in inputs)
-        found = [*map(finding_of, inputs), self._sensors(flowing), self._tracking(flowing)]
+        deaf = all(each.silent for each in inputs)
+        found = [*map(finding_of, inputs), self._sensors(flowing), self._tracking(flowing, deaf)]
         found += [self._load(), self._link_state()]
         self._before = replace(self._flight.counts)
         return found
@@ -71,8 +72,9 @@ class AgentHealth:
         values = {"acceleration_m_s2": force, "unusable_samples": counts.unusable}
         return Finding("sensors", level, message, values)
 
-    def _tracking(self, flowing: bool) -> Finding:
-        run, values = self._flight.run, {"pose_hz": self._poses.rate()}
+    def _tracking(self, flowing: bool, deaf: bool) -> Finding:
+        run, state = self._flight.run, "no data" if deaf else self._flight.status.state
+        values: dict[str, object] = {"pose_hz": self._poses.rate(), "state": state}
         if run is None or run.frame_ns is None or not flowing:
             return Finding("tracking", WARN, "waiting for data", values, logged=False)
         tracks = len(run.agent.tracks.ids)
@@ -86,6 +88,9 @@ class AgentHealth:
             return Finding("tracking", WARN, advice, values, logged=False)
         if tracks < _FEW_TRACKS:
             return Finding("tracking", ERROR, f"only {tracks} corners are tracked", values)
+        if state != "tracking":
+            message = f"{state}: the images are missing, late or blank"
+            return Finding("tracking", WARN, message, values, logged=False)
         return Finding("tracking", OK, "at rest" if run.newest.at_rest else "tracking", values)
 
     def _load(self) -> Finding:

@@ -29,6 +29,7 @@ from flock_slam.ros.agent.ranges import AgentRanges
 from flock_slam.ros.agent.self_check import SelfCheck
 from flock_slam.ros.agent.status import StatusTopic
 from flock_slam.ros.agent.topics import AgentTopics
+from flock_slam.ros.agent.tracks import TracksTopic
 from flock_slam.ros.common.clock import SteadyClock
 from flock_slam.ros.common.conversions import stamp_of, transform_of_pose
 from flock_slam.ros.common.diagnostics import PERIOD_S, Diagnostics
@@ -45,6 +46,7 @@ _SPARE_IMAGES = 40  # held by DDS beyond the queue, so that it is the agent that
 _IDLE_S = 0.05
 _USUAL_WARM_UP_S = 15.0
 _VIEW_PERIOD_S = 1.0
+_NEWS_PERIOD_S = 0.25  # a change of state is reported at once, but no more often than this
 _DELIVERY_PATIENCE_S = 120.0  # for an acknowledgement; a new server may still be compiling
 
 
@@ -103,6 +105,8 @@ class AgentNode:
         self._health = AgentHealth(self._flight, self._link, lambda: server_is_up(node))
         self._self_check = SelfCheck()
         self._status = StatusTopic(node, self._name, self._flight)
+        self._has_news, self._news = False, Every(_NEWS_PERIOD_S)
+        self._tracks = TracksTopic(node, self._name, self._clock)
         self._map_id: int | None = None
         node.create_service(Trigger, "reset", self._on_reset)
         self._info: Input | None = None
@@ -118,7 +122,7 @@ class AgentNode:
         try:
             while not self._loop.stopping:
                 self._step(sending)
-                if reports.due():
+                if reports.due() or (self._has_news and self._news.due()):
                     self._report()
                 if views.due():
                     self._show()
@@ -155,7 +159,7 @@ class AgentNode:
         self._flight.follow_imu(self._topics.publish_odometry)
         if self._flight.ready:
             self._process_image()
-        self._status.update()
+        self._has_news |= self._status.update()
         if sending.due():
             self._link.send()
 
@@ -176,8 +180,11 @@ class AgentNode:
             if output.map_id not in (None, self._map_id):
                 self._log.info(f"now in {self._topics.frame_of(output)}")
             self._map_id = output.map_id
+        if self._flight.run is not None:
+            self._tracks.follow(self._flight.run.agent)
 
     def _report(self) -> None:
+        self._has_news = False
         if self._info in self._inputs and self._flight.rig is not None:
             self._inputs.remove(self._info)
             self._info.close()

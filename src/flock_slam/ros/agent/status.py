@@ -1,14 +1,12 @@
 """The topic `odometry_status`, on which a controller learns whether to rely on `odometry`."""
 
-from dataclasses import replace
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
-from flock_slam.model.samples import NS_PER_S
 from flock_slam.model.status import OdometryStatus
-from flock_slam.ros.agent.flight import COAST_NS, Flight
+from flock_slam.ros.agent.flight import Flight
 from flock_slam.ros.common.diagnostics import ERROR, OK, STALE, WARN
 from flock_slam.ros.common.outlet import Outlet
 
@@ -24,9 +22,10 @@ class StatusTopic:
         self._name, self._flight = name, flight
         self._published: OdometryStatus | None = None
 
-    def update(self) -> None:
-        if (status := self._status()) == self._published:
-            return
+    def update(self) -> bool:
+        """Whether it has changed."""
+        if (status := self._flight.status) == self._published:
+            return False
         self._published = status
         message = DiagnosticStatus(level=_LEVELS[status.state], message=status.state)
         message.name, message.hardware_id = f"{self._name}: odometry", self._name
@@ -34,16 +33,7 @@ class StatusTopic:
             KeyValue(key=key, value=str(getattr(status, key)))
             for key in ("restarts", "failed_updates", "lacking")
         ]
+        if self._flight.rig is not None:
+            message.values.append(KeyValue(key="metric", value=str(self._flight.rig.has_imu)))
         self._outlet.publish(message)
-
-    def _status(self) -> OdometryStatus:
-        run = self._flight.run
-        if run is None or run.frame_ns is None:
-            return OdometryStatus("starting", lacking="images, IMU samples and a calibration")
-        waited_ns = self._flight.newest_ns.get("imu", 0) - run.frame_ns
-        if run.newest is not None and waited_ns > COAST_NS:
-            return replace(run.agent.status, state="lost", lacking="images")
-        image_ns, imu_ns = (self._flight.newest_ns.get(each) for each in ("image", "imu"))
-        if run.newest is not None and image_ns and imu_ns and image_ns - imu_ns > NS_PER_S:
-            return replace(run.agent.status, state="lost", lacking="IMU samples")
-        return run.agent.status
+        return True

@@ -53,8 +53,8 @@ $(VENV)/.test-tools: $(VENV)/.installed
 	touch $@
 
 # A sourced ROS 2 serves as it is. With none, x86-64 Linux gets the ROS wheels, our messages, and
-# the type of /tf, which has no wheel. Elsewhere the ROS tests skip.
-INTERFACES := ./msg ./test/ros/tf2_msgs
+# the types of /tf and PX4, which have no wheel. Elsewhere the ROS tests skip.
+INTERFACES := ./msg ./test/ros/tf2_msgs ./test/ros/px4_msgs
 $(VENV)/.ros: $(VENV)/.installed $(shell find $(INTERFACES) -type f)
 ifeq ($(ROS_DISTRO)$(shell uname -sm),Linux x86_64)
 	$(PIP) --editable '.[ros]'

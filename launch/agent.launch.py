@@ -1,6 +1,6 @@
 """One robot's agent."""
 
-from flock_slam.ros.launching import describe, is_true
+from flock_slam.ros.launching import PX4, describe, px4_of, switches
 from flock_slam.ros.names import DEFAULT_AGENT
 from flock_slam.ros.team import Team
 
@@ -16,13 +16,14 @@ PARAMETERS = {
 ARGUMENTS = {
     "namespace": (DEFAULT_AGENT, "The agent's namespace and name."),
     **PARAMETERS,
-    "no_imu": ("false", "Go by the camera alone."),
+    "no_imu": ("", "true goes by the camera alone."),
+    **PX4,
 }
 
 
 def plan(given):
     parameters = {key: given[key] for key in PARAMETERS if given[key]}
-    parameters |= {"no_imu": True} if is_true(given, "no_imu") else {}
+    parameters |= switches(given, "no_imu") | px4_of(given)
     return Team(agents={given["namespace"]: parameters})
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from flock_slam.model.errors import SettingsError
-from flock_slam.ros.launching import describe, is_true
+from flock_slam.ros.launching import PX4, WEB, describe, is_true, px4_of, switches
 from flock_slam.ros.names import DEFAULT_AGENT, RANGE_TOPIC
 from flock_slam.ros.team import Team
 
@@ -17,10 +17,12 @@ SENSORS = {
 ARGUMENTS = {
     "namespace": (DEFAULT_AGENT, "The agent's namespace and name."),
     **SENSORS,
-    "no_imu": ("false", "Go by the camera alone; ranges give the scale."),
+    "no_imu": ("", "true goes by the camera alone; ranges give the scale."),
     "anchors": ("", "The anchors file, for the machine that fuses."),
     "link": ("full", "full; thin, for poses and ranges only; or none, to fuse on board."),
     "server": ("false", "Start the team's server here too."),
+    **WEB,
+    **PX4,
 }
 
 
@@ -28,7 +30,7 @@ def plan(given):
     if given["link"] not in LINKS:
         raise SettingsError(f"link is {given['link']!r}; give {', '.join(LINKS)}")
     agent = {key: given[key] for key in SENSORS if given[key]} | LINKS[given["link"]]
-    agent |= {"no_imu": True} if is_true(given, "no_imu") else {}
+    agent |= switches(given, "no_imu") | px4_of(given)
     file = given["anchors"]
     anchors = {"anchors": str(Path(file).expanduser().absolute())} if file else {}
     server = anchors if is_true(given, "server") else None

@@ -1,7 +1,7 @@
 """Recordings through a player and an agent each, and a server. It ends when they do."""
 
 from flock_slam.cli.named import by_agent, one_each, split_name
-from flock_slam.ros.launching import PLAYING, describe, is_true, listed, playing
+from flock_slam.ros.launching import PLAYING, WEB, describe, is_true, listed, playing
 from flock_slam.ros.team import Replayed, check_names, replay_team
 
 ARGUMENTS = {
@@ -10,6 +10,7 @@ ARGUMENTS = {
     "odometry": ("", "[NAME=]FILE.tum,...: another system's poses, as that agent's front end."),
     "no_imu": ("false", "Go by the cameras alone. KITTI's recordings do so anyway."),
     **PLAYING,
+    **WEB,
 }
 
 

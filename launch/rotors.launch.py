@@ -6,7 +6,7 @@ from launch.actions import OpaqueFunction
 from launch_ros.actions import Node
 
 from flock_slam.model.errors import SettingsError
-from flock_slam.ros.launching import PLAYING, describe, listed, playing
+from flock_slam.ros.launching import PLAYING, WEB, describe, listed, playing
 from flock_slam.ros.team import Replayed, Team, check_names, replay_team
 from flock_slam.shipped import shipped_folder
 
@@ -17,6 +17,7 @@ ARGUMENTS = {
     "gz_bridge": ("", "A ros_gz_bridge file, such as config/ros/gz_bridge.yaml, to start it with."),
     "use_sim_time": ("true", "Follow /clock."),
     **PLAYING,
+    **WEB,
 }
 TOPICS = {"image_topic": "vi_sensor/left/image_raw", "imu_topic": "vi_sensor/imu"}
 

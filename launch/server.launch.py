@@ -1,6 +1,6 @@
 """The team's server."""
 
-from flock_slam.ros.launching import describe
+from flock_slam.ros.launching import WEB, describe
 from flock_slam.ros.team import Team
 
 ARGUMENTS = {"anchors": ("", "The anchors file, if agents send ranges.")}
@@ -11,4 +11,4 @@ def plan(given):
 
 
 def generate_launch_description():
-    return describe(ARGUMENTS, plan)
+    return describe({**ARGUMENTS, **WEB}, plan)

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
-from flock_slam.ros.launching import describe, listed
+from flock_slam.ros.launching import WEB, describe, listed
 from flock_slam.ros.team import read_team
 
 ARGUMENTS = {
     "team": (None, "The team's YAML file."),
     "only": ("", "This machine's share, such as uav1 or server,uav2; empty starts everything."),
+    **WEB,
 }
 
 

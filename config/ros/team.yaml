@@ -4,11 +4,13 @@
 server:
   out: out/team
   server.feedback_hz: 2
+  # web: 8080  # the live page
 
 defaults:  # for every agent
   calibration: ["{name}/camchain-imucam.yaml", "{name}/imu.yaml"]
   image_topic: camera/image_raw  # with no leading slash, it is in the agent's namespace
   imu_topic: imu/data
+  # px4: true  # give the odometry to each UAV's PX4
   out: out/team
 
 agents:

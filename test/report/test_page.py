@@ -1,12 +1,11 @@
 """The report, opened from disk in headless Chromium."""
 
-import shutil
 from dataclasses import replace
 
 import made_up
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
+from browsing import PHONE, cut_off, drawn
 
 from flock_slam.model.results import Junction
 from flock_slam.model.settings import Settings
@@ -16,28 +15,6 @@ from flock_slam.report.records import CameraView, FlightRecord, RunRecord
 from flock_slam.report.scores import score_folder
 
 MARKUP = '</script><img src="x" onerror="document.title=1"> & "'
-QUIET = (
-    "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync"
-)
-PIXELS_OF_COLOUR = """async (wanted) => {
-  await new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)));
-  const canvas = document.querySelector("canvas");
-  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-  const found = [];
-  for (let i = 0; i < data.length; i += 4) {
-    if (wanted.every((value, k) => data[i + k] === value)) found.push(i / 4);
-  }
-  return found;
-}"""
-
-
-@pytest.fixture(scope="module")
-def browser(unavailable):
-    found = (shutil.which(name) for name in ("chromium", "chromium-browser", "google-chrome"))
-    program = next(filter(None, found), None) or unavailable("no chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=QUIET.split())
 
 
 def make_report(folder, with_truth=True, with_server=True):
@@ -89,10 +66,6 @@ def visit(browser, tmp_path):
     assert not problems
 
 
-def drawn(page, ink):
-    return page.evaluate(PIXELS_OF_COLOUR, list(bytes.fromhex(ink[1:])))
-
-
 def test_the_map_draws_each_agent_in_its_own_map_and_turns(visit):
     page, _ = visit()
     before = drawn(page, colour(0))
@@ -133,3 +106,20 @@ def test_a_run_with_no_truth_and_no_server_says_so_and_fits_a_phone(visit):
     page.set_viewport_size({"width": 390, "height": 800})
     assert drawn(page, colour(0))
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+def test_a_phone_shows_every_column_and_two_fingers_zoom(browser, tmp_path):
+    make_report(tmp_path)
+    with browser.new_context(offline=True, **PHONE) as context:
+        page = context.new_page()
+        page.goto((tmp_path / "report.html").as_uri())
+        page.locator("canvas").scroll_into_view_if_needed()
+        box, touch = page.locator("canvas").bounding_box(), context.new_cdp_session(page)
+        before, y = np.ptp(np.array(drawn(page, colour(0))) % box["width"]), box["y"] + 150
+        for kind, half in (("touchStart", 100), ("touchMove", 75), ("touchMove", 50)):
+            fingers = [{"x": 180 + side * half, "y": y, "id": side + 1} for side in (-1, 1)]
+            touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+        after = np.ptp(np.array(drawn(page, colour(0))) % box["width"])
+        assert after == pytest.approx(before / 2, rel=0.25)
+        page.eval_on_selector_all("details", "all => all.forEach((each) => (each.open = true))")
+        assert page.locator(".table").count() == 3 and cut_off(page) == []

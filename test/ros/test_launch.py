@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -61,23 +62,32 @@ def test_replay_fails_as_a_whole_when_a_player_does(bench, ros2):
 
 
 def test_agent_takes_its_arguments_over_its_parameter_file(bench, ros2, hall):
-    Path("p.yaml").write_text("/**: {ros__parameters: {imu_topic: /a, image_topic: /b}}")
+    Path("p.yaml").write_text(
+        "/**: {ros__parameters: {imu_topic: /a, image_topic: /b, use_sim_time: true}}\n"
+        "/uav7/agent: {ros__parameters: {imu_topic: /c}}\n"
+        "/**/agent: {ros__parameters: {no_imu: true}}\n"
+    )
     files = ",".join(f"{hall[0]}/mav0/{sensor}/sensor.yaml" for sensor in ("cam0", "imu0"))
     arguments = ["namespace:=uav7", f"calibration:={files}", "imu_topic:=imu", "params:=p.yaml"]
+    arguments += ["no_imu:=false", "px4:=true", "px4_rate_hz:=30"]
     launch = ros2("launch", "flock_slam", "agent.launch.py", *arguments)
-    bench.until(lambda: "uav7 reads /uav7/imu, /b" in launch.log)
+    bench.until(lambda: "uav7 reads" in launch.log and "px4 reads /uav7/odometry" in launch.log)
+    assert "uav7 reads /uav7/imu, /b" in launch.log
+    assert parameter(bench, "/uav7/agent", "use_sim_time").bool_value
+    assert parameter(bench, "/uav7/px4", "px4_rate_hz").string_value == "30"
     stop(bench, launch)
 
 
 def test_one_team_file_serves_each_machine(bench, ros2, hall):
     Path("team.yaml").write_text(
-        f"server: {{server: {{feedback_hz: 1}}}}\n"
+        f"server: {{server: {{feedback_hz: 1}}, use_sim_time: true}}\n"
         f"defaults: {{calibration: {hall[0]}/mav0/cam0/sensor.yaml, imu_topic: '/{{name}}_imu'}}\n"
         "agents: {uav1: , uav2: {base_from_imu: [0, 0, 0.1, 0, 0, 0, 1]}}\n"
     )
     launch = ros2("launch", "flock_slam", "team.launch.py", "team:=team.yaml", "only:=server,uav2")
     bench.until(lambda: "uav2 reads /uav2_imu" in launch.log)
     assert parameter(bench, "/flock/server", "server.feedback_hz").integer_value == 1
+    assert parameter(bench, "/flock/server", "use_sim_time").bool_value
     assert parameter(bench, "/uav2/agent", "base_from_imu").double_array_value[2] == 0.1
     stop(bench, launch)
     assert "uav1" not in launch.log
@@ -97,3 +107,20 @@ def test_server_starts_by_launch_and_by_run(bench, ros2, how):
     server = ros2(how[0], "flock_slam", how[1])
     bench.until(lambda: "the server reads /flock/keyframes" in server.log)
     stop(bench, server)
+
+
+def test_a_server_that_dies_is_started_again_with_its_page(bench, ros2):
+    launch = ros2("launch", "flock_slam", "server.launch.py", "out:=out", "web:=0")
+    bench.until(lambda: "the server reads" in launch.log)
+    os.kill(int(re.search(r"started with pid \[(\d+)", launch.log)[1]), signal.SIGKILL)
+    bench.until(lambda: launch.log.count("the server reads") == 2)
+    assert launch.log.count("the live page is at") == 2
+    bench.finish(launch, stop=signal.SIGINT)
+    assert launch.log.count("died; restarting") == 1
+
+
+@pytest.mark.parametrize("how", [("server.launch.py", "web:=http"), ("agent.launch.py",)])
+def test_a_node_that_refuses_its_arguments_fails_the_launch(bench, ros2, how):
+    launch = ros2("launch", "flock_slam", *how)
+    bench.until(lambda: launch.ended, expect_failure=True)
+    assert launch.child.returncode == 1 and launch.log.count("error: ") == 1

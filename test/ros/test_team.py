@@ -109,3 +109,12 @@ def test_a_replayed_kitti_sequence_gets_an_agent_with_no_imu(data, hall):
     flights = {"car": Replayed(data / "kitti/sequences/00"), "uav": Replayed(hall[0])}
     agents = replay_team(flights, []).agents
     assert agents["car"]["no_imu"] and "no_imu" not in agents["uav"]
+
+
+def test_a_team_file_chooses_the_agents_that_get_a_px4_node(tmp_path):
+    file = tmp_path / "team.yaml"
+    file.write_text("defaults: {px4: true, px4_rate_hz: 30}\nagents: {a: , b: {px4: false}}")
+    assert read_team(file).for_px4() == {"a": {"px4_rate_hz": 30}}
+    file.write_text("agents: {a: {px4: true, no_imu: true}}")
+    with pytest.raises(SettingsError, match="no scale"):
+        read_team(file).for_px4()

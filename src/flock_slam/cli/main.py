@@ -13,8 +13,9 @@ from flock_slam.cli.dense import calibrate_depth, dense, mesher
 from flock_slam.cli.evaluate import evaluate
 from flock_slam.cli.export import export
 from flock_slam.cli.fuse import fuse
-from flock_slam.cli.nodes import NodeCommand, agent, play, server
+from flock_slam.cli.nodes import NodeCommand, agent, play, px4, server
 from flock_slam.cli.pair import pair
+from flock_slam.cli.report import report
 from flock_slam.cli.run import run
 from flock_slam.cli.simulate import simulate
 from flock_slam.model.errors import FlockError
@@ -33,11 +34,12 @@ app.command("check")(check)
 app.command("run")(run)
 app.command("fuse")(fuse)
 app.command("eval")(evaluate)
+app.command("report")(report)
 app.command("export")(export)
 app.command("simulate")(simulate)
 app.command("dense")(dense)
 app.command("calibrate-depth")(calibrate_depth)
-for node in (agent, server, play, mesher):
+for node in (agent, server, px4, play, mesher):
     app.command(cls=NodeCommand)(node)
 app.add_typer(pair, name="pair")
 

@@ -1,4 +1,4 @@
-"""`flock-slam agent`, `server` and `play`: the ROS 2 nodes."""
+"""`flock-slam agent`, `server`, `px4` and `play`: the ROS 2 nodes."""
 
 from math import isfinite
 from pathlib import Path
@@ -11,7 +11,7 @@ from flock_slam.cli.fuse import AnchorsFile, RangesFile, Thin, ranging_of
 from flock_slam.cli.run import LocalizeOnly, NoImu, SavedMap, VocabularyFile
 from flock_slam.model.errors import SettingsError
 from flock_slam.ros import names
-from flock_slam.ros.availability import require_ros
+from flock_slam.ros.availability import require_px4, require_ros
 
 _ROS_ARGS = "--ros-args"
 
@@ -90,6 +90,13 @@ def server(
     localize_only: LocalizeOnly = False,
     vocabulary: VocabularyFile = None,
     anchors: AnchorsFile = None,
+    web: Annotated[
+        str,
+        typer.Option(
+            metavar="[HOST:]PORT",
+            help="Serve the team's live page. Only this machine sees it, unless HOST is given.",
+        ),
+    ] = "",
 ) -> None:
     """Run the team's server as a ROS 2 node. Ctrl-C optimises once more and writes the map.
 
@@ -97,23 +104,43 @@ def server(
 
     \b
     Examples:
-      flock-slam server --out out/field
+      flock-slam server --out out/field --web 8080
       flock-slam server --map out/field/map.flock --localize-only
       flock-slam server --out out/field --ros-args -p server.feedback_hz:=1
     """
     require_ros()
     from flock_slam.recordings.config import read_settings
-    from flock_slam.ros.options import ServerOptions
+    from flock_slam.ros.options import ServerOptions, validate
     from flock_slam.ros.server.node import run_server
 
-    options = ServerOptions(
-        out=out,
-        anchors=str(anchors or ""),
-        vocabulary=str(vocabulary or ""),
-        map=str(saved_map or ""),
-        localize_only=localize_only,
-    )
+    files = {"anchors": anchors, "vocabulary": vocabulary, "map": saved_map}
+    flags = {key: str(file or "") for key, file in files.items()} | {"out": out, "web": web}
+    options = validate(ServerOptions, {**flags, "localize_only": localize_only}, "")
     run_server(options, read_settings(config), context.meta[_ROS_ARGS])
+
+
+def px4(
+    context: typer.Context,
+    name: _Name = names.DEFAULT_AGENT,
+    topic: Annotated[
+        str, typer.Option("--topic", metavar="TOPIC", help="Where PX4 takes VehicleOdometry.")
+    ] = names.PX4_TOPIC,
+    rate: Annotated[float, typer.Option(metavar="HZ", help="Samples a second.")] = 50.0,
+) -> None:
+    """Give an agent's odometry to PX4 over uXRCE-DDS, as a ROS 2 node beside that agent.
+
+    \b
+    Examples:
+      flock-slam px4 --name uav1
+      flock-slam px4 --name uav1 --topic /fmu/in/vehicle_visual_odometry --rate 30
+    """
+    require_px4()
+    from flock_slam.ros.options import validate
+    from flock_slam.ros.px4.node import run_px4
+    from flock_slam.ros.px4.options import Px4Options
+
+    options = validate(Px4Options, {"px4_topic": topic, "px4_rate_hz": rate}, "")
+    run_px4(names.check_agent_name(name), options, context.meta[_ROS_ARGS])
 
 
 def play(

@@ -13,7 +13,7 @@ def tag(name: str, *children: object, **attributes: object) -> Markup:
         f' {key.rstrip("_").replace("_", "-")}="{escape(str(value))}"'
         for key, value in attributes.items()
     )
-    if name in ("img", "input", "meta"):
+    if name in ("img", "input", "link", "meta"):
         return Markup(f"<{opening}>")
     inside = "".join(each if isinstance(each, Markup) else escape(str(each)) for each in children)
     return Markup(f"<{opening}>{inside}</{name}>")

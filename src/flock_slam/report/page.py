@@ -30,6 +30,7 @@ _NO_NETWORK = (
     "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 )
 _GREY, _INK = "#a9b1bd", "#39424e"
+_PHONE_COLUMNS = 5  # with more, each row of a table becomes a block there
 _LAYERS = (  # what the 3D view can show, and whether it does at first
     ("points", "Points", True),
     ("final", "Final", True),
@@ -42,6 +43,11 @@ _LAYERS = (  # what the 3D view can show, and whether it does at first
 
 def write_report(folder: Path, run: RunRecord) -> None:
     """Write the report of the result whose trajectories are already in `folder`."""
+    (folder / REPORT).write_text(report_of(folder, run), encoding="utf-8", errors="replace")
+
+
+def report_of(folder: Path, run: RunRecord) -> str:
+    """The page. It leaves out the sections of which `run` has no record."""
     names = ", ".join(flight.name for flight in run.flights)
     scene = json.dumps(scene_of(folder, run), separators=(",", ":")).replace("<", "\\u003c")
     sections = (
@@ -56,29 +62,29 @@ def write_report(folder: Path, run: RunRecord) -> None:
         _cameras,
         _inputs,
     )
-    page = document(
+    return document(
         names,
         tag("main", _header(run), *(each(run) for each in sections)),
         tag("script", Markup(scene), type="application/json", id="scene"),
-        tag("script", _asset("map.js")),
+        tag("script", asset("map.js")),
     )
-    (folder / REPORT).write_text(page, encoding="utf-8", errors="replace")
 
 
-def document(names: str, *body: Markup) -> str:
+def document(names: str, *body: Markup, policy: str = _NO_NETWORK) -> str:
     """A whole page, in the style of every report."""
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", name_="viewport", content="width=device-width, initial-scale=1"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_NO_NETWORK),
+        tag("meta", http_equiv="Content-Security-Policy", content=policy),
+        tag("link", rel="icon", href="data:,"),
         tag("title", f"flock_slam: {names}"),
-        tag("style", _asset("report.css")),
+        tag("style", asset("report.css")),
     )
     return "<!doctype html>\n" + tag("html", head, tag("body", *body), lang="en") + "\n"
 
 
-def _asset(name: str) -> Markup:
+def asset(name: str) -> Markup:
     return Markup((_ASSETS / name).read_text(encoding="utf-8"))
 
 
@@ -92,7 +98,7 @@ def _header(run: RunRecord) -> Markup:
             )
             figures.insert(0, (f"{error_m:.3f} m", f"{label} ATE{how}"))
     tiles = (tag("div", tag("b", value), tag("span", label)) for value, label in figures)
-    rendered = rendered_note({flight.name: flight.source for flight in run.flights})
+    rendered = rendered_note({each.name: each.source for each in run.flights if each.source})
     title = tag("h1", "flock_slam ", tag("span", f"{_end_s(run):.0f} s of flight{rendered}"))
     return tag("header", title, tag("div", *tiles, id="figures"))
 
@@ -111,11 +117,16 @@ def warnings_section(warnings: Sequence[str]) -> Markup:
 
 
 def _map(run: RunRecord) -> Markup:
+    return map_section(_LAYERS)
+
+
+def map_section(layers: Sequence[tuple[str, str, bool]]) -> Markup:
+    """What `map.js` draws in."""
     boxes = (
         tag(
             "label", tag("input", type="checkbox", value=key, **{"checked": ""} if on else {}), text
         )
-        for key, text, on in _LAYERS
+        for key, text, on in layers
     )
     return tag(
         "section",
@@ -234,6 +245,8 @@ def _junctions(run: RunRecord) -> Markup:
 def _traffic(run: RunRecord) -> Markup:
     if run.server_stage_s is None:
         return section("traffic", "Traffic", "The run had no server, so nothing was sent.")
+    if not any(flight.bytes_up for flight in run.flights):
+        return Markup()
 
     def rate(index: int, by_second: list[int]) -> Series:
         times_s, kilobytes = np.arange(len(by_second)) + 0.5, np.array(by_second) / 1000
@@ -248,6 +261,8 @@ def _traffic(run: RunRecord) -> Markup:
 
 
 def _time(run: RunRecord) -> Markup:
+    if not any(flight.stage_s for flight in run.flights):
+        return Markup()
     per_frame_ms = [
         {stage: 1000 * seconds / flight.frames for stage, seconds in flight.stage_s.items()}
         for flight in run.flights
@@ -268,25 +283,32 @@ def _cameras(run: RunRecord) -> Markup:
     figures = []
     for index, flight in enumerate(run.flights):
         if view := flight.view:
-            caption = f"{flight.name} at {view.time_s:.1f} s: {len(view.ages)} tracks"
+            caption = f"{flight.name} at {view.time_s:.1f} s"
+            caption += f": {len(view.ages)} tracks" if view.trail else ""
             picture = tag("img", src=tracks_picture(view), alt=caption)
             figures.append(
                 tag("figure", tag("figcaption", swatch(colour(index), caption)), picture)
             )
     note = "Tracked corners with their recent paths: amber when new, green when long-lived."
+    if not figures:
+        return Markup()
+    if not any(flight.view and flight.view.trail for flight in run.flights):
+        note = "One of the images that each agent sent to the server."
     return section("cameras", "Cameras", note, tag("div", *figures, class_="grid"))
 
 
 def _inputs(run: RunRecord) -> Markup:
-    sources = (tag("li", f"{flight.name}: ", tag("code", flight.source)) for flight in run.flights)
+    sources = [tag("li", f"{x.name}: ", tag("code", x.source)) for x in run.flights if x.source]
     settings = yaml.safe_dump(run.settings.model_dump(), sort_keys=False)
     return section(
         "agents",
         "Agents",
-        "Team matches count the times that an agent used a point which another had mapped.",
+        "Team matches count the times that an agent used a point which another had mapped."
+        if sources
+        else "As the server saw them.",
         table(agent_table(run.summary)),
         _extrinsics(run),
-        tag("details", tag("summary", "Recordings"), tag("ul", *sources)),
+        tag("details", tag("summary", "Recordings"), tag("ul", *sources)) if sources else Markup(),
         tag(
             "details", tag("summary", f"Settings of flock_slam {__version__}"), tag("pre", settings)
         ),
@@ -309,8 +331,12 @@ def section(key: str, title: str, note: str, *content: Markup) -> Markup:
 
 def table(rows: Sequence[Sequence[str]]) -> Markup:
     head = tag("tr", *(tag("th", cell) for cell in rows[0]))
-    body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows[1:])
-    return tag("div", tag("table", head, *body), class_="table")
+    body = (
+        tag("tr", *(tag("td", x, data_title=title) for title, x in zip(rows[0], row, strict=False)))
+        for row in rows[1:]
+    )
+    kind = "table many" if len(rows[0]) > _PHONE_COLUMNS else "table"
+    return tag("div", tag("table", head, *body), class_=kind)
 
 
 def _line_charts(charts: dict[str, list[Series]], run: RunRecord) -> Markup:
@@ -324,4 +350,4 @@ def _times_s(flight: FlightRecord, stamps_ns: Array) -> Array:
 
 
 def _end_s(run: RunRecord) -> float:
-    return max(1.0, *(flight.duration_s for flight in run.flights))
+    return max([1.0, *(flight.duration_s for flight in run.flights)])

@@ -1,11 +1,13 @@
 """What a run measured about itself, for the report."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.mesh import Mesh
 from flock_slam.model.results import MappedTrajectory, MapResult
+from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import Settings
 from flock_slam.report.scores import Scores
 
@@ -22,7 +24,7 @@ class CameraView:
 
 @dataclass(frozen=True)
 class FlightRecord:
-    """One agent's CPU by stage, and its bytes in each second of the run."""
+    """One agent's CPU by stage, and its bytes in each second, if a replay has measured them."""
 
     name: str
     source: str
@@ -47,6 +49,7 @@ class RunRecord:
     settings: Settings
     inherited_runs: int = 0  # the result's first so many trajectories are a saved map's
     meshes: dict[int, Mesh] = field(default_factory=dict)  # by map
+    truths: Mapping[str, Trajectory] = field(default_factory=dict)  # in place of truth.tum
 
     def runs_of(self, name: str) -> list[MappedTrajectory]:
         flown = self.result.trajectories[self.inherited_runs :]

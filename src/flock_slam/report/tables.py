@@ -23,6 +23,7 @@ def headline(summary: dict[str, Any]) -> list[tuple[int, str]]:
 
 
 def agent_table(summary: dict[str, Any]) -> list[list[str]]:
+    """A server's summary lacks what only an agent knows, and then those columns are left out."""
     rows = [["agent", "map", "poses", "CPU ms/frame", "kB/s up", "kB/s down", "team matches"]]
     for name, entry in summary["agents"].items():
         kilo_s = 1000 * max(entry["duration_s"], 1e-3)
@@ -30,14 +31,15 @@ def agent_table(summary: dict[str, Any]) -> list[list[str]]:
             [
                 name,
                 _NONE if entry["map"] is None else str(entry["map"]),
-                f"{entry['poses']}/{entry['frames']}",
-                f"{entry['cpu_ms_per_frame']:.1f}",
-                f"{entry['bytes_up'] / kilo_s:.1f}",
-                f"{entry['bytes_down'] / kilo_s:.1f}",
-                str(entry["matches_to_other_agents"]),
+                "/".join(str(entry[key]) for key in ("poses", "frames") if key in entry) or "0",
+                f"{entry['cpu_ms_per_frame']:.1f}" if "cpu_ms_per_frame" in entry else "",
+                f"{entry['bytes_up'] / kilo_s:.1f}" if "bytes_up" in entry else "",
+                f"{entry['bytes_down'] / kilo_s:.1f}" if "bytes_down" in entry else "",
+                str(entry.get("matches_to_other_agents", "")),
             ]
         )
-    return rows
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:]) or not column[1:]]
+    return [[cell or _NONE for cell in row] for row in zip(*columns, strict=True)]
 
 
 def _cell(error: Ate) -> str:

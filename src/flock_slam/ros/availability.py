@@ -31,6 +31,15 @@ def require_ros(link_messages: bool = True) -> None:
         )
 
 
+def require_px4() -> None:
+    """As `require_ros`, for the node that talks to PX4."""
+    require_ros(link_messages=False)
+    _require(
+        "px4_msgs.msg",
+        "build the branch of PX4/px4_msgs that matches your firmware, and source its workspace",
+    )
+
+
 def _require(module: str, remedy: str) -> None:
     try:
         import_module(module)

@@ -17,6 +17,7 @@ IMAGE_TOPIC = "cam0/image_raw"
 IMU_TOPIC = "imu0"
 RANGE_TOPIC = "ranges"
 FRONT_END_TOPIC = "front_end/odometry"
+PX4_TOPIC = "fmu/in/vehicle_visual_odometry"
 
 
 def check_agent_name(name: str) -> str:

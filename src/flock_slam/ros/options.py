@@ -29,12 +29,27 @@ def _check_topic(topic: str) -> str:
     return topic
 
 
+def _check_address(value: Any) -> str:
+    if text := str(value):
+        address_of(text)
+    return text
+
+
+def address_of(text: str) -> tuple[str, int]:
+    """The host and port of `PORT` or `HOST:PORT`. With no host it is this machine alone."""
+    found = re.fullmatch(r"(?:([\w.-]+):|\[([0-9a-fA-F:]+)\]:)?(\d{1,5})", text, re.ASCII)
+    if not found or int(found[3]) > 65535:
+        raise ValueError("it should be a port, such as 8080, or HOST:PORT, such as 0.0.0.0:8080")
+    return found[1] or found[2] or "127.0.0.1", int(found[3])
+
+
 def _listed(value: Any) -> Any:
     return [part for part in value.split(",") if part] if isinstance(value, str) else value
 
 
 Pose = Annotated[list[float], AfterValidator(_check_pose)]
 Topic = Annotated[str, AfterValidator(_check_topic)]
+Address = Annotated[str, BeforeValidator(_check_address)]
 Files = Annotated[list[str], BeforeValidator(_listed)]
 
 
@@ -66,6 +81,9 @@ class ServerOptions(Options):
     map: str = Field(default="", description="A map.flock to continue from. It is not altered.")
     localize_only: bool = Field(
         default=False, description="Only localise agents in that map; add nothing to it."
+    )
+    web: Address = Field(
+        default="", description="Serve the live page on this PORT, or HOST:PORT; empty for none."
     )
 
 

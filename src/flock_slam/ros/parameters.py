@@ -13,6 +13,7 @@ from flock_slam.model.depth import DenseSettings
 from flock_slam.model.settings import Settings
 from flock_slam.ros.mesher.options import MesherOptions
 from flock_slam.ros.options import AgentOptions, ServerOptions, validate
+from flock_slam.ros.px4.options import Px4Options
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
@@ -40,7 +41,12 @@ def declare(node: Node, defaults: _Model, prefix: str = "") -> _Model:
 def warn_of_unknown(node: Node, own: Sequence[str] = ()) -> None:
     """ROS ignores a misspelt parameter in silence. One file may serve every kind of node."""
     known = [f"{name}.{field}" for name, section in Settings() for field, _ in section]
-    known += [*own, *AgentOptions.model_fields, *ServerOptions.model_fields]
+    known += [
+        *own,
+        *AgentOptions.model_fields,
+        *ServerOptions.model_fields,
+        *Px4Options.model_fields,
+    ]
     known += [*MesherOptions.model_fields, *(f"dense.{key}" for key in DenseSettings.model_fields)]
     for name in node._parameter_overrides:
         if name not in known and not node.has_parameter(name):

@@ -40,6 +40,18 @@ class Team:
         agents = {name: self.agents[name] for name in wanted if name != SERVER}
         return Team(self.server if SERVER in wanted else None, agents)
 
+    def for_px4(self) -> dict[str, Parameters]:
+        """The parameters of a PX4 node for each agent that has `px4: true`."""
+        nodes = {}
+        for name, own in self.agents.items():
+            if own.get("px4", False) not in (True, False):
+                raise SettingsError(f"px4 of {name} is {own['px4']!r}; give true or false")
+            if own.get("px4") and own.get("no_imu"):
+                raise SettingsError(f"{name}'s odometry has no scale with no_imu; leave out px4")
+            if own.get("px4"):
+                nodes[name] = {k: v for k, v in own.items() if k.startswith(("px4_", "use_sim"))}
+        return nodes
+
 
 def read_team(path: Path) -> Team:
     """The team in a YAML file. `{name}` stands for an agent's name; paths are relative to it."""
@@ -145,7 +157,7 @@ def _beside(team_file: Path, parameters: Parameters) -> Parameters:
     if files := parameters.get("calibration"):
         files = files if isinstance(files, list) else str(files).split(",")
         given["calibration"] = [absolute(file) for file in files]
-    for key in given.keys() & {"out", "map", "vocabulary", "anchors"}:
+    for key in given.keys() & {"out", "map", "vocabulary", "anchors", "mask"}:
         given[key] = absolute(parameters[key])
     return given
 

@@ -1,8 +1,9 @@
 """The server as a ROS 2 node."""
 
 import time
+from collections import Counter
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from flock_slam.model.results import MapResult
 from flock_slam.model.settings import Settings
 from flock_slam.model.wire import check_size, size_of
 from flock_slam.recordings.formats.ranges import read_radios
-from flock_slam.report.layout import MAP, trajectory_file
+from flock_slam.report.board import Board
+from flock_slam.report.layout import MAP, REPORT, trajectory_file
 from flock_slam.ros import names
 from flock_slam.ros.common.diagnostics import (
     ERROR,
@@ -35,12 +37,15 @@ from flock_slam.ros.common.link import from_ros, ros_type, to_ros
 from flock_slam.ros.common.loop import Every, Loop, running
 from flock_slam.ros.common.outlet import Outlet
 from flock_slam.ros.common.transport import use_small_datagrams
-from flock_slam.ros.options import ServerOptions, prepare_out
+from flock_slam.ros.options import ServerOptions, address_of, prepare_out
 from flock_slam.ros.parameters import declare, warn_of_unknown
+from flock_slam.ros.server.health import follow_diagnostics
 from flock_slam.ros.server.optimising import Optimiser
 from flock_slam.ros.server.topics import MapTopics
 from flock_slam.runtime.outputs import check_name, write_map
+from flock_slam.runtime.reporting import FlownMap
 from flock_slam.runtime.retrieval import index_for
+from flock_slam.runtime.web import WebServer
 from flock_slam.server.peers import MAX_AGENTS
 from flock_slam.server.warm_up import warm_up
 from flock_slam.store.map_store import MapStore
@@ -59,18 +64,19 @@ _QUIET_S, _LONGEST_LINGER_S = 2.0, 10.0
 def run_server(options: ServerOptions, settings: Settings, ros_arguments: Sequence[str]) -> None:
     """Run until SIGINT or SIGTERM. ROS parameters override `options` and `settings`."""
     use_small_datagrams()
-    with running("server", names.TEAM, ros_arguments) as loop:
+    with running("server", names.TEAM, ros_arguments) as loop, ExitStack() as stack:
         options = declare(loop.node, options)
         own = declare(loop.node, settings.server, "server.")
         warn_of_unknown(loop.node)
-        loop.node.get_logger().info(
-            "loading kernels; a first start compiles them, for about a minute"
-        )
+        board, log = Board(), loop.node.get_logger()
+        if options.web:
+            web = stack.enter_context(closing(WebServer(*address_of(options.web), board)))
+            log.info(f"the live page is at {web.url}")
+            follow_diagnostics(loop, board)
+        log.info("loading kernels; a first start compiles them, unless `flock-slam compile` has")
         loop.prepare(warm_up, lambda: None)
-        with closing(
-            ServerNode(loop, options, settings.model_copy(update={"server": own}))
-        ) as node:
-            node.run()
+        settings = settings.model_copy(update={"server": own})
+        stack.enter_context(closing(ServerNode(loop, options, settings, board))).run()
 
 
 @dataclass
@@ -88,8 +94,10 @@ class _Member:
 class ServerNode:
     """Moves link messages through a `Server`. Whoever sends one is a member of the team."""
 
-    def __init__(self, loop: Loop, options: ServerOptions, settings: Settings) -> None:
-        node = loop.node
+    def __init__(
+        self, loop: Loop, options: ServerOptions, settings: Settings, board: Board | None = None
+    ) -> None:
+        node, self._board = loop.node, board or Board()
         self._loop, self._log, self._settings = loop, node.get_logger(), settings
         self._out = prepare_out(options.out)
         self._file = None if self._out is None else self._out / MAP
@@ -106,7 +114,7 @@ class ServerNode:
             source = self._file if self._store.resumed else start
             self._log.info(f"the server {verb} {source}, of {count} keyframes")
         self._disk_error, self._waiting_bytes = "", 0
-        self._warned: set[str] = set()
+        self._warned: list[str] = []
         self._members: dict[str, _Member] = {}
         self._waiting: dict[tuple[str, int, int], Keyframe] = {}  # a resend takes no second place
         self._keyframe_s = self._listened_s = 0.0
@@ -148,13 +156,14 @@ class ServerNode:
                 self._finish(self._out)
         finally:
             if self._out is not None and self._has_map:
-                self._log.info(self._save(self._out))
+                self._log.info(self._save(self._out, with_report=True))
         if not self._has_map:
             if self._file is not None:
                 self._file.unlink(missing_ok=True)
             self._log.warning("no keyframe came, so there is no map to write")
 
     def _finish(self, out: Path) -> None:
+        self._board.phase = "ending, with a last optimisation"
         self._save(out)  # in case the process is killed before the optimisation ends
         self._log.info("final optimisation; a second Ctrl-C skips it")
         self._server.request_optimisation()
@@ -175,6 +184,7 @@ class ServerNode:
             if member is not None and member.present:
                 member.publisher.publish(to_ros(feedback))
                 member.bytes_down.add(size_of(feedback))
+                self._board.note_feedback(feedback)
         for correction in self._server.corrections():
             if (member := self._members.get(correction.agent)) and member.corrections:
                 member.corrections.publish(to_ros(correction))
@@ -182,9 +192,16 @@ class ServerNode:
         if self._reports.due():
             result = self._store.result(frames=False)
             self._announce(result)
-            self._diagnostics.publish(self._findings(result))
+            self._diagnostics.publish(findings := self._findings(result))
+            self._show(result, findings)
             if self._views.due() and self._topics.watched:
                 self._topics.publish(result)
+
+    def _show(self, result: MapResult, findings: Sequence[Finding]) -> None:
+        problems = [each.message for each in findings if each.level in (WARN, ERROR)]
+        self._board.note_problems([*problems, *self._warned, *map(str, result.near_misses)])
+        self._board.note_map(result, self._store.inherited_runs)
+        self._board.phase = "optimising" if self._optimiser.busy else "running"
 
     def _on_keyframe(self, received: Any, received_ns: int) -> None:
         if (keyframe := self._admit(Keyframe, received)) is not None:
@@ -193,6 +210,7 @@ class ServerNode:
                 self._waiting[key] = keyframe
                 self._waiting_bytes += size_of(keyframe)
             self._keyframe_s = time.monotonic()
+            self._board.note_keyframe(keyframe)  # now: it may wait a while to be mapped
 
     def _on_image(self, received: Any, received_ns: int) -> None:
         if (image := self._admit(KeyframeImage, received)) is not None:
@@ -230,6 +248,7 @@ class ServerNode:
         if not member.present:
             self._log.info(f"{name} has joined")
         member.heard_s, member.present = time.monotonic(), True
+        self._board.note_heard(name)
         member.bytes_up.add(size_of(message))
         return message
 
@@ -244,6 +263,8 @@ class ServerNode:
             self._diagnostics.warn("file", self._disk_error)
         else:
             self._keyframes.add(isinstance(message, Keyframe))
+            if isinstance(message, KeyframeImage):
+                self._board.note_image(message)
             self._disk_error = self._disk_error if self._store.is_failing else ""
 
     def _reject(self, kind: type[Uplink], error: FlockError) -> None:
@@ -253,7 +274,7 @@ class ServerNode:
     def _announce(self, result: MapResult) -> None:
         for warning in (*self._server.warnings, *(result.ranges.doubts if result.ranges else ())):
             if warning not in self._warned:
-                self._warned.add(warning)
+                self._warned.append(warning)
                 self._log.warning(warning)
         merges, loops = self._junctions
         for each in result.merges[merges:]:
@@ -282,11 +303,13 @@ class ServerNode:
             self._file_finding(),
         ]
         map_ids = {each.agent: each.map_id for each in result.trajectories}
+        waiting = Counter(name for name, _, _ in self._waiting)
         for name, member in self._members.items():
+            self._board.note_link(name, waiting[name], up_kB_s := member.bytes_up.rate() / 1e3)
             values = {
                 "map": map_ids.get(name, "none"),
                 "silent_s": time.monotonic() - member.heard_s,
-                "up_kB_s": member.bytes_up.rate() / 1e3,
+                "up_kB_s": up_kB_s,
                 "down_kB_s": member.bytes_down.rate() / 1e3,
             }
             level, state = (OK, "connected") if member.present else (STALE, "left")
@@ -319,7 +342,7 @@ class ServerNode:
             return Finding("link", WARN, f"behind: {len(self._waiting)} keyframes wait", values)
         return Finding("link", OK, "keeping up", values)
 
-    def _save(self, folder: Path) -> str:
+    def _save(self, folder: Path, with_report: bool = False) -> str:
         traffic = {
             name: {
                 "bytes_up": member.bytes_up.total,
@@ -338,6 +361,12 @@ class ServerNode:
             self._server.warnings,
             store.inherited_runs,
         )
+        if with_report:
+            try:
+                flown = FlownMap(result, store.inherited_runs, self._server.save())
+                flown.report(folder, folder / REPORT)
+            except (FlockError, OSError) as error:  # such as a truth.tum that cannot be read
+                self._log.error(f"no report: {error}; mend that, and run `flock-slam report`")
         apart = "".join(f"; {each}" for each in result.near_misses)
         return (
             f"wrote {summary['maps']} map(s) of {summary['keyframes']} keyframes to {folder}{apart}"

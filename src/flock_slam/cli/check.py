@@ -8,13 +8,24 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flock_slam.cli.run import IMAGE_TOPIC, IMU_FILE, IMU_TOPIC, STAMPS, NoImu
+from flock_slam.cli.run import (
+    CAMERAS,
+    DEPTH_CALIBRATION,
+    DEPTH_TOPIC,
+    IMAGE_TOPIC,
+    IMU_FILE,
+    IMU_TOPIC,
+    STAMPS,
+    Depth,
+    NoImu,
+)
 
 if TYPE_CHECKING:
     from flock_slam.geometry.arrays import Array
     from flock_slam.model.rig import MountedCamera
     from flock_slam.recordings.recording import Recording
     from flock_slam.recordings.validation.agreement import Agreement
+    from flock_slam.recordings.validation.cameras import Overlap
     from flock_slam.recordings.validation.survey import Stream
 
 _LOOSE_DEG = 3.0  # a rotation known no better than this is not worth copying
@@ -40,6 +51,12 @@ def check(
         bool,
         typer.Option("--quick", help="Do not fly it by odometry, which takes most of the time."),
     ] = False,
+    cameras: Annotated[int, typer.Option(metavar="N", help=CAMERAS)] = 1,
+    depth: Depth = None,
+    depth_topic: Annotated[str | None, typer.Option(metavar="TOPIC", help=DEPTH_TOPIC)] = None,
+    depth_calibration: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help=DEPTH_CALIBRATION)
+    ] = None,
 ) -> None:
     """Describe a recording, and test its units, clocks and calibration against its motion.
 
@@ -48,26 +65,30 @@ def check(
 
     \b
     Examples:
-      flock-slam check MH_01_easy
+      flock-slam check MH_01_easy --cameras 2
       flock-slam check flight.bag --calibration camchain-imucam.yaml --calibration imu.yaml
       flock-slam check flight.bag --calibration rig.yaml --image-topic /left/image_raw --quick
     """
-    from flock_slam.recordings.opening import Sources, playable, read_recording
+    from flock_slam.recordings.opening import Sources, more_offered, playable, read_recording
+    from flock_slam.recordings.validation.cameras import with_cameras_judged
     from flock_slam.recordings.validation.checks import is_remark, look_at, validated
     from flock_slam.recordings.validation.survey import streams_of, survey
 
     _show_streams(streams := survey(recording))
-    sources = Sources(image_topic, imu_topic, imu_file, stamps)
-    found = read_recording(recording, calibration or [], not no_imu, sources=sources)
+    sources = Sources(
+        image_topic, imu_topic, imu_file, stamps, depth_topic, tuple(depth_calibration or ())
+    )
+    found = read_recording(recording, calibration or [], not no_imu, None, sources, cameras, depth)
     _show_streams([] if streams else streams_of(found))
     try:
-        camera, look = found.rig.cameras[0].camera, None
-        print(
-            f"Camera: {camera.width}x{camera.height} {camera.model}, focal length {camera.fx:.1f}\n"
-        )
+        _show_cameras(found)
+        (found, overlaps), look = with_cameras_judged(found, close=True), None
+        _show_overlaps(overlaps, found.cameras)
         if found.rig.has_imu:
             look = look_at(found)
             _show_rig(found.rig.cameras[0], look.fit)
+        elif overlaps or found.depth is not None:
+            print("A run would go without an IMU, in metres.\n")
         else:
             print("A run would go by the camera alone, with no scale.\n")
         found = playable(validated(found, look))
@@ -75,6 +96,8 @@ def check(
     finally:
         for warning in found.warnings:
             print(f"{'note' if is_remark(warning) else 'warning'}: {warning}", file=sys.stderr)
+    if more := more_offered(found):
+        print(f"A run could use more: it has {more}.")
     count = sum(not is_remark(warning) for warning in found.warnings)
     print(f"Ready to run: {images} images, {count or 'no'} warning{'s' * (count != 1)}.")
 
@@ -107,6 +130,30 @@ def _show_streams(streams: Sequence["Stream"]) -> None:
         rows.append([f"and {unlisted} more, each of one instant", *[""] * 6])
     if streams:
         _show_table(rows, "<<>>>><")
+
+
+def _show_cameras(recording: "Recording") -> None:
+    names = [f"cam{i}" for i in range(recording.cameras)] if recording.others else ["Camera"]
+    cameras = dict(zip(names, (each.camera for each in recording.rig.cameras), strict=False))
+    if recording.depth_camera is not None:
+        cameras["Depth"] = recording.depth_camera.camera
+    for name, each in cameras.items():
+        print(f"{name}: {each.width}x{each.height} {each.model}, focal length {each.fx:.1f}")
+    print()
+
+
+def _show_overlaps(overlaps: Sequence["Overlap"], cameras: int) -> None:
+    rows = [["Stereo pair", "Baseline", "Matches", "Epipolar error", "Usual depth"]]
+    for each in overlaps:
+        figures = ["too few", "-", "-"]
+        if (fit := each.fit) is not None:
+            depth = "-" if fit.usual_depth_m is None else f"{fit.usual_depth_m:.1f} m"
+            figures = [str(len(fit.depths_m)), f"{fit.error_px:.2f} px", depth]
+        rows.append([f"cam{each.a} and cam{each.b}", f"{each.baseline_m:.3f} m", *figures])
+    if overlaps:
+        _show_table(rows, "<>>>>")
+    elif cameras > 1:
+        print("No two cameras face the same way, so their places on the rig are not tested.\n")
 
 
 def _show_rig(mounted: "MountedCamera", fit: "Agreement | None") -> None:

@@ -1,6 +1,7 @@
 """`flock-slam dense`, `calibrate-depth` and `mesher`."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,7 +13,9 @@ from flock_slam.ros.availability import require_ros
 
 if TYPE_CHECKING:
     from flock_slam.model.depth import DenseSettings
+    from flock_slam.recordings.depth.recording import DepthRecording
 
+_VOXEL_M = 0.01
 _CALIBRATION_VIEWS = 80  # spread over the recording; more add only time
 
 _Recording = Annotated[
@@ -47,14 +50,37 @@ _Horizon = Annotated[
 ]
 
 
-def dense_settings(voxel: float, max_depth: float = 8.0, horizon: float = 0.0) -> "DenseSettings":
+MaxDepth = Annotated[
+    float | None,
+    typer.Option(metavar="M", help="Mesh no depth beyond this: 8, or 40 baselines of stereo."),
+]
+
+
+def settings_for(
+    sources: Sequence["DepthRecording"],
+    usual_voxel_m: float,
+    voxel: float | None,
+    max_depth: float | None,
+    horizon: float = 0.0,
+) -> "DenseSettings":
+    """What the flags leave open suits the `sources`."""
+    from flock_slam.runtime.meshing import usual_settings
+
+    usual = usual_settings(sources, usual_voxel_m)
+    return dense_settings(voxel or usual.voxel_m, max_depth or usual.max_depth_m, horizon)
+
+
+def dense_settings(
+    voxel: float | None, max_depth: float | None = None, horizon: float = 0.0
+) -> "DenseSettings":
     """The settings that these flags stand for; an error names the flag."""
     from pydantic import ValidationError
 
     from flock_slam.model.depth import DenseSettings
 
     try:
-        return DenseSettings(voxel_m=voxel, max_depth_m=max_depth, horizon_s=horizon)
+        given = {"voxel_m": voxel, "max_depth_m": max_depth, "horizon_s": horizon}
+        return DenseSettings.model_validate({key: x for key, x in given.items() if x is not None})
     except ValidationError as error:
         problem = error.errors()[0]
     name, _, unit = str(problem["loc"][0]).rpartition("_")
@@ -67,20 +93,36 @@ def dense_settings(voxel: float, max_depth: float = 8.0, horizon: float = 0.0) -
 def dense(
     recording: _Recording,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Gets mesh.ply.")],
-    voxel: _Voxel = 0.01,
+    voxel: Annotated[
+        float | None,
+        typer.Option(metavar="M", help="Side of the finest voxels: 0.01, or more for stereo."),
+    ] = None,
     poses: _Poses = None,
     calibration: _Calibration = None,
-    max_depth: Annotated[float, typer.Option(metavar="M", help="Skip depth beyond this.")] = 8.0,
+    max_depth: MaxDepth = None,
     horizon: _Horizon = 0.0,
     depth_unit: _Unit = None,
     depth_topic: _DepthTopic = None,
     pose_topic: _PoseTopic = None,
+    cameras: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Mesh the stereo pair among the first N cameras, not depth."
+        ),
+    ] = None,
+    no_imu: Annotated[
+        bool, typer.Option("--no-imu", help="For stereo: the poses are the first camera's.")
+    ] = False,
+    image_topic: Annotated[
+        str | None, typer.Option(metavar="LEFT,RIGHT", help="A stereo pair's topics in a bag.")
+    ] = None,
 ) -> None:
-    """Fuse a recording's depth images into a coloured mesh.
+    """Fuse a recording's depth images, or its stereo pair, into a coloured mesh.
 
     \b
     Examples:
       flock-slam dense rgbd_dataset_freiburg1_desk --out out/desk
+      flock-slam dense MH_01_easy --poses out/hall/agent0/final.tum --out out/hall_mesh
       flock-slam dense chess/seq-01 --voxel 0.005 --out out/chess
       flock-slam dense flight.bag --poses out/mine/agent0/final.tum --calibration depth.yaml \\
           --out out/mine
@@ -88,20 +130,30 @@ def dense(
     from flock_slam.cli.simulate import render_threads
     from flock_slam.cli.terminal import progress_bar
     from flock_slam.recordings.depth.bags import Topics
-    from flock_slam.recordings.depth.opening import open_depth
+    from flock_slam.recordings.depth.opening import has_stereo_alone, open_depth, open_stereo
     from flock_slam.runtime.meshing import check_writable, fuse, save_mesh
 
-    settings, file = dense_settings(voxel, max_depth, horizon), out / "mesh.ply"
-    check_writable(file)
-    topics = Topics(depth_topic, pose_topic)
-    depth = open_depth(recording, poses, calibration or [], depth_unit, topics)
+    dense_settings(voxel, max_depth, horizon)  # a bad value is refused before anything is read
+    check_writable(file := out / "mesh.ply")
+    if cameras is not None or image_topic or has_stereo_alone(recording):
+        if depth_unit is not None or depth_topic or pose_topic:
+            raise SettingsError(
+                "--depth-unit, --depth-topic and --pose-topic are not for stereo; leave them out"
+            )
+        count = 2 if cameras is None else cameras
+        depth = open_stereo(recording, poses, calibration or [], count, not no_imu, image_topic)
+    else:
+        topics = Topics(depth_topic, pose_topic)
+        depth = open_depth(recording, poses, calibration or [], depth_unit, topics)
+    settings = settings_for([depth.recording], _VOXEL_M, voxel, max_depth, horizon)
     _warn(depth.recording.warnings)
     with progress_bar(len(depth.path)) as progress:
         mesh, images = fuse(depth, settings, render_threads(), progress)
     _warn(depth.recording.warnings)
     save_mesh(file, mesh)
+    kind = "stereo pairs" if depth.recording.baseline_m else "depth images"
     print(
-        f"{images} depth images, {len(mesh.vertices):,} vertices, {len(mesh.triangles):,} "
+        f"{images} {kind}, {len(mesh.vertices):,} vertices, {len(mesh.triangles):,} "
         f"triangles, {mesh.areas_m2.sum():.1f} square metres\nMesh: {file}"
     )
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from flock_slam.cli.dense import dense_settings
+from flock_slam.cli.dense import MaxDepth, dense_settings, settings_for
 from flock_slam.cli.fuse import AnchorsFile, RangesFile, Thin, ranging_of
 from flock_slam.cli.named import (
     by_agent,
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 IMAGE_TOPIC = "The camera's topic in a bag, or each camera's, as in LEFT,RIGHT."
 CAMERAS = "Use the first N cameras of the recording and its calibration, such as 2 for stereo."
+DEPTH_CALIBRATION = "A depth camera's extrinsics, unit and correction. Repeatable."
 DEPTH_TOPIC = "The depth camera's topic in a bag."
 IMU_TOPIC = "The IMU's topic in a bag, or GYRO,ACCELEROMETER."
 IMU_FILE = "The IMU's table, for a folder of images or a video."
@@ -109,13 +110,14 @@ def run(
     vocabulary: VocabularyFile = None,
     depth_calibration: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="[NAME=]FILE", help="A depth camera's extrinsics and correction. Repeatable."
-        ),
+        typer.Option(metavar="[NAME=]FILE", help=DEPTH_CALIBRATION),
     ] = None,
     voxel: Annotated[
-        float, typer.Option(metavar="M", help="Side of the finest voxels, for agents with depth.")
-    ] = 0.02,
+        float | None,
+        typer.Option(
+            metavar="M", help="Side of the mesh's finest voxels: 0.02, or more for stereo."
+        ),
+    ] = None,
     no_mesh: Annotated[
         bool, typer.Option("--no-mesh", help="Make no mesh of depth or stereo.")
     ] = False,
@@ -168,6 +170,7 @@ def run(
         list[str] | None,
         typer.Option(metavar="NAME=yes|no", help="With or without one agent's IMU. Repeatable."),
     ] = None,
+    max_depth: MaxDepth = None,
 ) -> None:
     """Fly recordings together as a team, and build their shared map.
 
@@ -185,10 +188,11 @@ def run(
     """
     from flock_slam.recordings.config import read_settings
     from flock_slam.recordings.depth.flights import depth_of
+    from flock_slam.recordings.depth.stereo import stereo_depth_of
     from flock_slam.recordings.formats.mask import read_mask
     from flock_slam.recordings.opening import Sources, open_recording
     from flock_slam.recordings.tum import read_tum
-    from flock_slam.replay.run import Flight, LinkFaults, Radio
+    from flock_slam.replay.run import TEAM_VOXEL_M, Flight, LinkFaults, Radio
     from flock_slam.runtime.outputs import check_names
 
     faults = LinkFaults(link_loss, link_delay, tuple(map(_outage, link_outage or [])), link_seed)
@@ -199,7 +203,8 @@ def run(
     odometry_files = one_each("--odometry", odometry or [], names)
     own_depth, shared_depth = by_agent("--depth-calibration", depth_calibration or [], names)
     masks = one_for_each("--mask", mask or [], names)
-    settings, dense = read_settings(config), dense_settings(voxel)
+    settings = read_settings(config)
+    dense_settings(voxel, max_depth)  # a bad value is refused before any recording is read
     image_topics = text_for_each("--image-topic", image_topic or [], names)
     imu_topics = text_for_each("--imu-topic", imu_topic or [], names)
     imu_files = one_each("--imu-file", imu_file or [], names)
@@ -241,6 +246,7 @@ def run(
             if unmeshed
             else depth_of(recording, sources.depth_calibration, sources.depth_topic)
         )
+        meshed = None if no_mesh else meshed or stereo_depth_of(recording)
         usable = read_mask(masks[name]) if name in masks else None
         flights.append(Flight(name, recording, poses, meshed, usable))
     times_ns = {each.name: tuple(each.recording.frame_stamps_ns[[0, -1]]) for each in flights}
@@ -258,7 +264,7 @@ def run(
         saved_map=saved_map,
         localize_only=localize_only,
         vocabulary=vocabulary,
-        dense=dense,
+        dense=settings_for([x.depth for x in flights if x.depth], TEAM_VOXEL_M, voxel, max_depth),
         ranging=ranging,
     )
 

@@ -42,7 +42,7 @@ class Measurer:
         self.camera = sensor.camera
         if sensor.camera.model != RadTanCamera.model or any(sensor.camera.distortion):
             self.camera = _pinhole_around(sensor.camera)
-            self._lookup = _lookup(sensor.camera, self._xy)
+            self._lookup = lookup_of(sensor.camera, self._xy)
 
     @cached_property
     def _xy(self) -> Array:
@@ -105,12 +105,12 @@ class Measurer:
         x, y, z = (depth * (r[0] * self._xy[0] + r[1] * self._xy[1] + r[2]) + r[3] for r in T[:3])
         ahead = (depth > 0) & (z > MIN_DEPTH_M)
         z[~ahead] = 1.0
-        lookup = _lookup(view.camera, np.array([x / z, y / z]))
+        lookup = lookup_of(view.camera, np.array([x / z, y / z]))
         lookup[~ahead] = -1
         return cv2.remap(image, lookup, None, cv2.INTER_NEAREST)
 
 
-def _rays_at_rim(camera: Camera) -> Array:
+def rays_at_rim(camera: Camera) -> Array:
     """Undistorted coordinates (N, 2) of the outermost pixels that the camera model can place."""
     grid = np.meshgrid(np.linspace(0, camera.width - 1, 17), np.linspace(0, camera.height - 1, 17))
     xy = camera.undistort(np.reshape(grid, (2, -1)).T)
@@ -119,13 +119,13 @@ def _rays_at_rim(camera: Camera) -> Array:
 
 def _pinhole_around(camera: Camera) -> Camera:
     """The pinhole of the same focal length that sees all that `camera` does."""
-    reached = _rays_at_rim(camera) * (camera.fx, camera.fy)
+    reached = rays_at_rim(camera) * (camera.fx, camera.fy)
     low, high = np.floor(reached.min(axis=0)), np.ceil(reached.max(axis=0))
     width, height = (high - low + 1).astype(int).tolist()
     return RadTanCamera(width, height, camera.fx, camera.fy, -low[0], -low[1])
 
 
-def _lookup(camera: Camera, xy: Array) -> Array:
+def lookup_of(camera: Camera, xy: Array) -> Array:
     """For `cv2.remap`: the pixel of `camera` on each ray (2, height, width)."""
     if camera.model == RadTanCamera.model and not any(camera.distortion):
         return cv2.merge([xy[0] * camera.fx + camera.cx, xy[1] * camera.fy + camera.cy]).astype(
@@ -133,7 +133,7 @@ def _lookup(camera: Camera, xy: Array) -> Array:
         )
     pixels = camera.pixels_of(xy.reshape(2, -1).T).reshape(*xy.shape[1:], 2).astype(np.float32)
     # Further out, polynomial distortion folds back into the image.
-    pixels[(xy**2).sum(axis=0) > 1.01 * (_rays_at_rim(camera) ** 2).sum(axis=1).max()] = -1
+    pixels[(xy**2).sum(axis=0) > 1.01 * (rays_at_rim(camera) ** 2).sum(axis=1).max()] = -1
     return pixels
 
 

@@ -17,6 +17,7 @@ from flock_slam.recordings.formats.detection import Sources, read_any, read_any_
 from flock_slam.recordings.formats.streams import USUAL_OVERHANG_NS
 from flock_slam.recordings.recording import Recording
 from flock_slam.recordings.stamps import seconds_text
+from flock_slam.recordings.validation.cameras import note_outages, with_cameras_judged
 from flock_slam.recordings.validation.checks import note_gaps, validated
 
 __all__ = [
@@ -53,7 +54,7 @@ def open_recording(
     _check_part(start_s, duration_s)
     files = as_paths(calibration)
     recording = read_recording(as_path(path), files, use_imu, camera, sources, cameras, depth)
-    recording = playable(cut(validated(recording), start_s, duration_s))
+    recording = playable(cut(validated(with_cameras_judged(recording)[0]), start_s, duration_s))
     log_warnings(recording.warnings, f"{path}: ")
     return recording
 
@@ -91,6 +92,7 @@ def playable(recording: Recording) -> Recording:
         recording = _covered_by_imu(recording)
     recording = _with_truth_nearby(recording)
     note_gaps(recording)
+    note_outages(recording)
     with closing(recording.frames()) as frames:
         next(frames)  # images of the wrong size or encoding are refused now, not in mid-run
     return recording

@@ -7,6 +7,7 @@ from flock_slam.model.errors import SettingsError
 from flock_slam.model.log import log_warnings
 from flock_slam.model.paths import PathLike
 from flock_slam.recordings.depth.flights import depth_of
+from flock_slam.recordings.depth.stereo import stereo_depth_of
 from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.recording import Recording
 from flock_slam.replay.agent_driver import Flight
@@ -34,6 +35,6 @@ def _flight(name: str, source: object) -> Flight:
             f"{name} is given as a {type(source).__name__}; give a recording or its path"
         )
     on_opening = len(source.warnings)
-    depth = depth_of(source)
+    depth = depth_of(source) or stereo_depth_of(source)
     log_warnings(source.warnings[on_opening:], f"{source.path}: ")
     return Flight(name, source, depth=depth)

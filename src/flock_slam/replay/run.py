@@ -30,6 +30,7 @@ from flock_slam.report.page import write_report
 from flock_slam.report.records import RunRecord
 from flock_slam.report.scores import Scores, score_folder
 from flock_slam.runtime.destination import check_destination, replacing
+from flock_slam.runtime.meshing import usual_settings
 from flock_slam.runtime.outputs import (
     check_names,
     longest_of,
@@ -45,7 +46,7 @@ from flock_slam.runtime.worker import Worker
 __all__ = ["Flight", "LinkFaults", "Outcome", "Radio", "run_team"]
 
 _DEFAULTS = Settings()
-_DENSE = DenseSettings(voxel_m=0.02)
+TEAM_VOXEL_M = 0.02
 _NO_POSES = Trajectory(np.empty(0, np.int64), np.empty((0, 4, 4)))
 
 
@@ -71,7 +72,7 @@ def run_team(
     saved_map: PathLike | None = None,
     localize_only: bool = False,
     vocabulary: PathLike | None = None,
-    dense: DenseSettings = _DENSE,
+    dense: DenseSettings | None = None,
     ranging: Ranging | None = None,
 ) -> Outcome:
     """Fly all `flights` together, and replace the result in `out` if that succeeds.
@@ -80,7 +81,7 @@ def run_team(
     `progress` is told the phase and the count of images done. For results that repeat to the
     byte, call `flock_slam.threads.pin_threads` before importing this module. `radio` is the link,
     by default a perfect one. `saved_map` is a map file to continue from, or only to localise in.
-    `vocabulary` is a DBoW file, for place recognition. `dense` is for flights with depth.
+    `vocabulary` is a DBoW file, for place recognition. `dense` is for the team's mesh.
     With no server, each agent fuses its own part of `ranging` on board.
     """
     flights, out = flights_of(flights), as_path(out)
@@ -95,6 +96,7 @@ def run_team(
         flags = "--thin with --map" if thin else "--ranges with --localize-only"
         raise SettingsError(f"{flags} cannot place an agent in that map; leave out one of them")
     depths = {f.name: (f.depth, f.recording.frame_stamps_ns) for f in flights if f.depth}
+    dense = dense or usual_settings([depth for depth, _ in depths.values()], TEAM_VOXEL_M)
     truths = {each.name: each.recording.truth is not None for each in flights}
     check_destination(out, truths, bool(depths))
     cv2.setNumThreads(1)

@@ -28,6 +28,7 @@ from flock_slam.report.layout import MESH
 from flock_slam.runtime.meshing import save_mesh
 
 _SHORTEST_GAP_NS = NS_PER_S // 16  # depth that comes faster is thinned
+_STEREO_GAP_NS = NS_PER_S // 2  # matching a pair costs several times as much as fusing it
 _BULKY = "distances", "weights", "colours"
 
 
@@ -51,7 +52,8 @@ class _Surveyor:
         self._measurer, self._parts = Measurer(depth.sensor, settings), SubVolumes(settings)
         stamps_ns = depth.depth.stamps_ns
         stamps_ns = stamps_ns[(stamps_ns >= flown_ns[0]) & (stamps_ns <= flown_ns[-1])]
-        firsts = np.unique(stamps_ns // _SHORTEST_GAP_NS, return_index=True)[1]
+        gap_ns = _STEREO_GAP_NS if depth.baseline_m else _SHORTEST_GAP_NS
+        firsts = np.unique(stamps_ns // gap_ns, return_index=True)[1]
         self._frames = depth.frames(stamps_ns[firsts])
         self._next: DepthFrame | None = None
         self._run_id, self._before = 0, Trajectory(np.empty(0, np.int64), np.empty((0, 4, 4)))

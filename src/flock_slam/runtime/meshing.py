@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
@@ -16,11 +16,14 @@ from flock_slam.model.depth import DenseSettings
 from flock_slam.model.errors import RecordingError, SettingsError
 from flock_slam.model.mesh import Mesh
 from flock_slam.recordings.depth.opening import PosedDepth
+from flock_slam.recordings.depth.recording import DepthRecording
 from flock_slam.recordings.formats.ply import write_mesh
 from flock_slam.runtime.outputs import write_atomically
 
 _Item = TypeVar("_Item")
 _READ_AHEAD = 3
+_STEREO_VOXEL_PX = 100.0  # so a voxel is the noise of depth at 20 baselines
+_STEREO_REACH = 40.0  # baselines
 
 
 def fuse(
@@ -52,6 +55,19 @@ def fuse(
             f"{settings.voxel_m:g} m; check --max-depth, --voxel and the depth unit"
         )
     return mesh, count
+
+
+def usual_settings(sources: Sequence[DepthRecording], voxel_m: float) -> DenseSettings:
+    """`voxel_m` suits a depth camera. Stereo is coarser and reaches further, by its baseline."""
+    voxels_m = [
+        float(f"{_STEREO_VOXEL_PX * each.baseline_m / each.sensor.camera.fx:.2g}") or voxel_m
+        for each in sources
+    ]
+    reaches_m = [_STEREO_REACH * each.baseline_m for each in sources]
+    return DenseSettings(
+        voxel_m=min(max(min(voxels_m, default=0.0), voxel_m), 1.0),
+        max_depth_m=max([DenseSettings().max_depth_m, *reaches_m]),
+    )
 
 
 def check_writable(file: Path) -> None:

@@ -21,15 +21,13 @@ from flock_slam.recordings.depth.bags import (
 )
 from flock_slam.recordings.depth.calibration import DepthCalibration, read_depth_calibration
 from flock_slam.recordings.depth.recording import DepthRecording, Stream
-from flock_slam.recordings.depth.validation import check_depth
+from flock_slam.recordings.depth.validation import UNIT_OPTION, check_depth, with_millimetres_found
 from flock_slam.recordings.formats.bag_files import opened, types_of
 from flock_slam.recordings.formats.bag_rig import BagRig
 from flock_slam.recordings.formats.bag_storage import is_bag
 from flock_slam.recordings.formats.detection import Sources
 from flock_slam.recordings.formats.plain import plain_camera, plain_depth
 from flock_slam.recordings.recording import Recording
-
-UNIT_OPTION = "depth_unit in --depth-calibration"
 
 
 def depth_of(
@@ -65,7 +63,8 @@ def with_depth(recording: Recording, wanted: bool | None, sources: Sources) -> R
         raise SettingsError("--depth-topic and --no-depth contradict each other; leave one out")
     if wanted is False or (wanted is None and not folders.is_tum(path)):
         return recording
-    depth = _read(recording, read_depth_calibration(sources.depth_calibration), sources, True)
+    given = read_depth_calibration(sources.depth_calibration)
+    depth = _read(recording, given, sources, measured=True)
     if depth is None:
         raise RecordingError(
             f"{path} has no depth images; leave out --depth, or in a team give --use-depth "
@@ -76,6 +75,8 @@ def with_depth(recording: Recording, wanted: bool | None, sources: Sources) -> R
             f"{path}: no depth image is of the same time as one of the camera's; stamp both by "
             "one clock"
         )
+    depth = with_millimetres_found(depth)
+    check_depth(depth, None, given.unit_m is not None, UNIT_OPTION)
     recording.warnings.extend(depth.warnings)
     if (truth := recording.truth) is not None and depth.by_number:  # 7-Scenes gives the depth's
         truth = Trajectory(truth.stamps_ns, truth.poses @ inverse(depth.sensor.T_body_depth))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
@@ -35,7 +36,11 @@ from flock_slam.recordings.tum import read_tum
 
 _INTRINSICS_FILES = ("camera-intrinsics.txt", "calibration.txt", "intrinsics.txt")
 _KINECT_DEPTH = (585.0, 585.0, 320.0, 240.0)  # fx, fy, cx, cy, as 7-Scenes publishes them
-KINECT_T_COLOUR_DEPTH = transform(np.eye(3), np.array([0.025, 0.0, 0.0]))  # its nominal offset
+# 7-Scenes does not publish it. This lays the edges in 200 depth images of one sequence best on
+# those in the colour images, with no use of the poses. Its halves agree to 1 mm and 0.1 degrees.
+KINECT_T_COLOUR_DEPTH = transform(
+    Rotation.from_rotvec((0.0029, 0.0009, 0.0088)).as_matrix(), np.array([-0.024, 0.0, 0.0])
+)
 _TUM_UNIT_M = 1 / 5000
 _SEVEN_SCENES_FILE = re.compile(r"frame-(\d{1,9})\.depth\.png")
 

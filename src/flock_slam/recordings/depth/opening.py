@@ -8,17 +8,27 @@ from pathlib import Path
 import numpy as np
 
 from flock_slam.dense.poses import poses_at
+from flock_slam.dense.stereo import FINE_PIXELS
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import RecordingError, SettingsError
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.depth import folders
-from flock_slam.recordings.depth.bags import Topics, read_depth_bag
+from flock_slam.recordings.depth.bags import Topics, depth_topics, read_depth_bag
 from flock_slam.recordings.depth.calibration import read_depth_calibration
 from flock_slam.recordings.depth.recording import DepthRecording
+from flock_slam.recordings.depth.stereo import stereo_depth_of
 from flock_slam.recordings.depth.validation import check_depth
+from flock_slam.recordings.formats.bag_files import opened, types_of
 from flock_slam.recordings.formats.bag_storage import is_bag
+from flock_slam.recordings.formats.euroc import euroc_root
+from flock_slam.recordings.formats.kitti import cameras_from, kitti_images
+from flock_slam.recordings.formats.kitti_raw import kitti_raw_images
 from flock_slam.recordings.formats.rgbd import FRAME_NS
-from flock_slam.recordings.opening import read_truth
+from flock_slam.recordings.formats.topics import left_of_pair
+from flock_slam.recordings.opening import Sources, read_recording, read_truth
+from flock_slam.recordings.validation.cameras import with_cameras_judged
+from flock_slam.recordings.validation.checks import is_remark
+from flock_slam.recordings.validation.scale import with_scale_judged
 
 _ANY_TOPICS = Topics()
 
@@ -72,6 +82,44 @@ def open_depth(
     return PosedDepth(recording, covered)
 
 
+def has_stereo_alone(path: Path) -> bool:
+    """Whether a bag, or a EuRoC or KITTI folder, has a second camera and no depth."""
+    if root := euroc_root(path):
+        return (root / "cam1").is_dir() and not folders.euroc_depth_folder(path)
+    if images := kitti_images(path) or kitti_raw_images(path):
+        return len(cameras_from(path, images, 1)) > 1
+    if not (path.exists() and is_bag(path)):
+        return False
+    with opened(path) as bag:
+        return bool(left_of_pair(types_of(bag))) and not depth_topics(types_of(bag))
+
+
+def open_stereo(
+    path: Path,
+    poses: Path | None = None,
+    calibration: Sequence[Path] = (),
+    cameras: int = 2,
+    use_imu: bool = True,
+    image_topic: str | None = None,
+) -> PosedDepth:
+    """Depth from the pair among its first `cameras`. The poses are as `run` would give them."""
+    sources = Sources(image_topic)
+    found = read_recording(path, calibration, use_imu, None, sources, cameras, depth=False)
+    found = with_scale_judged(with_cameras_judged(found)[0])
+    if (recording := stereo_depth_of(found, FINE_PIXELS)) is None:
+        raise RecordingError(
+            f"{path}: no two of its first {cameras} cameras are side by side; stereo needs "
+            "--cameras 2 or more, and a pair that faces the same way"
+        )
+    recording.warnings.extend(each for each in found.warnings if not is_remark(each))
+    if poses is not None:
+        recording = replace(recording, poses=_given_poses(Path(poses), recording))
+    if (own := recording.poses) is not None:
+        offset_ns = round(found.rig.cameras[0].time_offset_s * NS_PER_S)
+        recording = replace(recording, poses=Trajectory(own.stamps_ns - offset_ns, own.poses))
+    return PosedDepth(recording, _covered(recording, str(poses or path)))
+
+
 def _not_depth(path: Path) -> str:
     inner = sorted(path.iterdir()) if path.is_dir() else []
     inner = [each for each in inner if folders.is_tum(each) or folders.is_seven_scenes(each)]
@@ -79,7 +127,8 @@ def _not_depth(path: Path) -> str:
         return f"{path} holds sequences; give one of them, such as {inner[0]}"
     return (
         f"{path} holds no depth images; give a TUM RGB-D folder (with depth.txt), a 7-Scenes one "
-        "(with frame-000000.depth.png), a EuRoC one (with depth0) or a bag"
+        "(with frame-000000.depth.png), a EuRoC one (with depth0) or a bag; for stereo, give "
+        "--cameras 2"
     )
 
 

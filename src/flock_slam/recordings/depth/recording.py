@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from flock_slam.dense.stereo import DISPARITY_SIGMA_PX
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
 from flock_slam.model.depth import ColourView, DepthCamera, DepthFrame
@@ -63,7 +64,8 @@ class Colours:
 class DepthRecording:
     """`poses` are `T_world_body`. `unit_m` is one stored unit of depth; None goes by its type.
 
-    `by_number` says that the stamps were made up from the images' numbers.
+    `by_number` says that the stamps were made up from the images' numbers. Depth that is matched
+    from stereo has a `baseline_m`, and its noise follows from that.
     """
 
     path: Path
@@ -75,6 +77,7 @@ class DepthRecording:
     noise: Stream | None = None
     by_number: bool = False
     warnings: list[str] = field(default_factory=list)
+    baseline_m: float = 0.0
 
     def bare(self) -> "DepthRecording":
         """The depth alone, for a glance that leaves no warnings."""
@@ -143,6 +146,10 @@ class DepthRecording:
         depth_m = in_metres(stored, self.unit_m or usual_unit_m(stored))
         if noise is not None:
             noise = in_metres(noise, self.unit_m or usual_unit_m(noise))
+        elif self.baseline_m:
+            noise = depth_m**2 * np.float32(
+                DISPARITY_SIGMA_PX / self.sensor.camera.fx / self.baseline_m
+            )
         return DepthFrame(stamp_ns, depth_m, view, noise)
 
 

@@ -1,5 +1,7 @@
 """Mistakes that would give a mesh that is wrong rather than none: units, and inverted poses."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flock_slam.dense.agreement import ViewPair, agreement, is_usual_depth, median_depth
@@ -11,11 +13,13 @@ from flock_slam.recordings.depth.images import usual_unit_m
 from flock_slam.recordings.depth.recording import DepthRecording
 
 # Millimetres, TUM's, metres, the finer units of RealSense cameras, centimetres.
-_UNITS_M = (0.001, 0.0002, 1.0, 0.00025, 0.0001, 0.01)
+UNITS_M = (0.001, 0.0002, 1.0, 0.00025, 0.0001, 0.01)
+UNIT_OPTION = "depth_unit in --depth-calibration"  # how `run` is told
 _PAIRS = 10
 _BASELINE = 0.12  # of the usual depth: enough to show scale, while the views still overlap
 _GOOD, _POOR = 0.6, 0.25  # shares of points that agree
 _CLEARLY_BETTER = 0.25
+_FARTHEST_USUAL_CM = 600.0  # a smaller figure may be in either unit
 
 
 def check_depth(
@@ -37,7 +41,7 @@ def check_depth(
             f"{recording.path}: the depth images hold only zero or NaN; check the camera's driver"
         )
     unit_m = recording.unit_m or usual_unit_m(recording.depth.first())
-    scales = [u / unit_m for u in _UNITS_M if is_usual_depth(median_m * u / unit_m)]
+    scales = [u / unit_m for u in UNITS_M if is_usual_depth(median_m * u / unit_m)]
     pairs = [] if path is None else _pairs(recording, path, starts, images, median_m)
     camera = recording.sensor.camera
     own = np.nan_to_num(agreement(camera, pairs), nan=-1.0)
@@ -62,6 +66,22 @@ def check_depth(
         raise RecordingError(f"{recording.path}: the depth unit seems wrong: {problem}")
     if problem:
         recording.warnings.append(f"the depth unit seems wrong: {problem}")
+
+
+def with_millimetres_found(recording: DepthRecording) -> DepthRecording:
+    """Floats should be metres, but some drivers and converters leave them in millimetres."""
+    if recording.unit_m or recording.depth.first().dtype == np.uint16:
+        return recording
+    stamps_ns = recording.depth.stamps_ns
+    images = _read(recording, np.unique(stamps_ns[[0, len(stamps_ns) // 2, -1]]))
+    median = median_depth(list(images.values()))
+    if not (median > _FARTHEST_USUAL_CM and is_usual_depth(median / 1000)):
+        return recording
+    recording.warnings.append(
+        f"{recording.path}: the depth unit is wrong: its floats are typically {median:.0f}, so "
+        f"they are taken as millimetres; publish metres, or give {UNIT_OPTION}"
+    )
+    return replace(recording, unit_m=0.001)
 
 
 def _doubts(recording: DepthRecording, pairs: list[ViewPair], own: float) -> list[str]:

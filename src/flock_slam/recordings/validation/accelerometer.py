@@ -1,6 +1,7 @@
 """The accelerometer's sign and the lever's unit, which only the travel in the images can show."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -18,13 +19,16 @@ _LONG_LEVER_M = 0.25  # a shorter one does little harm even if it is wrong
 _SIGMAS = 4.0
 
 
-def with_travel_judged(recording: Recording, gyro_bias: Array) -> Recording:
-    """The recording, corrected. Its gyro, rotation and time offset must be right already."""
+def with_travel_judged(recording: Recording, gyro_bias: Array) -> tuple[Recording, list[Travel]]:
+    """The recording, corrected, and the stretches whose travel the accelerometer clearly shows.
+
+    Its gyro, rotation and time offset must be right already.
+    """
     mounted = recording.rig.cameras[0]
     lever_m = mounted.T_imu_cam[:3, 3]
     is_long = bool(np.linalg.norm(lever_m) > _LONG_LEVER_M)
     travels, scores = [], []
-    for span in chosen_spans(recording.alone(), _MOST_EXCERPTS):
+    for span in chosen_spans(_with_every_camera(recording), _MOST_EXCERPTS):
         if (excerpt := tracked(recording, span)) is None:
             continue
         travel = travel_in(excerpt, mounted, recording.imu, gyro_bias)
@@ -34,7 +38,7 @@ def with_travel_judged(recording: Recording, gyro_bias: Array) -> Recording:
         scores.append(score)
         travels += [travel] * (abs(score) > _CLEAR)
         if agreement(travel, lever_m) > (_CERTAIN if is_long else _CLEAR) and min(scores) > 0:
-            return recording
+            return recording, travels
     if scores and np.mean(scores) < -_NEEDED[min(len(scores), len(_NEEDED)) - 1]:
         recording.warnings.append(
             f"{recording.path}: the accelerometer has the opposite sign to the travel in the "
@@ -42,7 +46,16 @@ def with_travel_judged(recording: Recording, gyro_bias: Array) -> Recording:
         )
         recording = replace(recording, imu=replace(recording.imu, accel=-recording.imu.accel))
         travels = [replace(each, forced=-each.forced) for each in travels]
-    return _with_lever(recording, travels) if is_long and travels else recording
+    return _with_lever(recording, travels) if is_long and travels else recording, travels
+
+
+def _with_every_camera(recording: Recording) -> Recording:
+    """Its first camera, while the others run too if they mostly do; their scale is then tested."""
+    first_ns = recording.footage[0].stamps_ns
+    all_ns = reduce(np.intersect1d, (each.stamps_ns for each in recording.others), first_ns)
+    return replace(
+        recording, frame_stamps_ns=all_ns if 3 * len(all_ns) > len(first_ns) else first_ns
+    )
 
 
 def _with_lever(recording: Recording, travels: list[Travel]) -> Recording:

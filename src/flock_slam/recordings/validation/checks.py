@@ -24,6 +24,7 @@ from flock_slam.recordings.validation.imu_faults import (
     rests_between,
     without_spikes,
 )
+from flock_slam.recordings.validation.scale import with_scale_judged
 from flock_slam.recordings.validation.turns import Turns, epipolar_error, measure_turns
 
 AT_REST = ", while it is at rest"
@@ -105,7 +106,7 @@ def validated(recording: Recording, look: Look | None = None) -> Recording:
     """The recording, corrected. With no `look`, one glance decides whether to take a close one."""
     if not recording.rig.has_imu:
         _judge_centre(recording, None)
-        return recording
+        return with_scale_judged(recording)
     source = str(recording.path)
     recording = replace(recording, imu=in_metres(recording.imu, source, recording.warnings))
     if look is None:
@@ -119,9 +120,10 @@ def validated(recording: Recording, look: Look | None = None) -> Recording:
     note_aliasing(imu, source, recording.warnings)
     recording = replace(recording, imu=imu)
     if look.fit is None:
-        return recording
+        return with_scale_judged(recording)
     in_degrees = _off_by(radians(look.fit.gyro_scale)) < _WRONG_SCALE
-    return with_travel_judged(recording, look.fit.gyro_bias * (radians(1) if in_degrees else 1))
+    gyro_bias = look.fit.gyro_bias * (radians(1) if in_degrees else 1)
+    return with_scale_judged(*with_travel_judged(recording, gyro_bias))
 
 
 def _finds_fault(recording: Recording, look: Look) -> bool:

@@ -33,6 +33,7 @@ from flock_slam.recordings.formats.image_files import read_image
 from flock_slam.recordings.formats.images import decode_message
 from flock_slam.recordings.formats.imu import px4_reading
 from flock_slam.recordings.formats.kitti import (
+    cameras_from,
     kitti_images,
     read_kitti_image_list,
     read_kitti_truth,
@@ -77,7 +78,13 @@ def survey(path: Path) -> list[Stream]:
 
 def streams_of(recording: Recording) -> list[Stream]:
     """Those that a run would take."""
-    streams = [Stream("camera", "images", recording.frame_stamps_ns, [])]
+    names = [f"cam{i}" for i in range(recording.cameras)] if recording.others else ["camera"]
+    streams = [
+        Stream(name, "images", x.stamps_ns, [])
+        for name, x in zip(names, recording.footage, strict=True)
+    ]
+    if recording.depth is not None:
+        streams.append(Stream("depth", "images", recording.depth.depth.stamps_ns, []))
     if recording.rig.has_imu:
         streams.append(Stream("imu", "IMU", recording.imu.stamps_ns, _imu_notes(recording.imu)))
     if recording.truth is not None:
@@ -88,7 +95,7 @@ def streams_of(recording: Recording) -> list[Stream]:
 def _folder_streams(root: Path) -> list[Stream]:
     """A table that cannot be read is left out: opening the recording says what is wrong."""
     streams = []
-    for camera in sorted(root.glob("cam[0-9]")):
+    for camera in [*sorted(root.glob("cam[0-9]")), *root.glob("depth0")]:
         with suppress(FlockError):
             files = read_image_list(camera / "data.csv", [])
             paths = {stamp_ns: camera / "data" / name for stamp_ns, name in files.items()}
@@ -105,7 +112,8 @@ def _folder_streams(root: Path) -> list[Stream]:
 def _kitti_streams(images: Path) -> list[Stream]:
     streams = []
     with suppress(FlockError):
-        streams.append(_image_stream(images.name, read_kitti_image_list(images, [])))
+        for folder in cameras_from(images, images, 1):
+            streams.append(_image_stream(folder.name, read_kitti_image_list(folder, [])))
         if truth := read_kitti_truth(images, []):
             streams.append(Stream("truth", "poses", truth.stamps_ns, []))
     return streams

@@ -37,6 +37,7 @@ class Travel:
 
     `error_px` is the median reprojection error, and `forced` (views, 3) the specific force
     integrated twice, in metres. `R_first_imu` (views, 3, 3) is by the gyro.
+    The first view, at `stamp_ns`, has `pixels` (N, 2) at `inverse_depths` (N,) of the same scale.
     """
 
     times_s: Array
@@ -44,6 +45,9 @@ class Travel:
     error_px: float
     forced: Array
     R_first_imu: Array
+    stamp_ns: int
+    pixels: Array
+    inverse_depths: Array
 
 
 def travel_in(
@@ -54,9 +58,13 @@ def travel_in(
     taken_ns = excerpt.stamps_ns + round(mounted.time_offset_s * NS_PER_S)
     R_start_imu, forced = _integrated(imu, taken_ns, gyro_bias)
     R_first_imu = R_imu_cam.T @ R_start_imu
-    positions, error_px = _adjusted(excerpt, mounted.camera, R_first_imu @ R_imu_cam)
+    positions, error_px, inverse_depths = _adjusted(
+        excerpt, mounted.camera, R_first_imu @ R_imu_cam
+    )
     times_s = (taken_ns - taken_ns[0]) / NS_PER_S
-    return Travel(times_s, positions, error_px, forced @ R_imu_cam, R_first_imu)
+    in_first = np.isfinite(excerpt.pixels[0, :, 0])
+    first = int(excerpt.stamps_ns[0]), excerpt.pixels[0, in_first], inverse_depths[in_first]
+    return Travel(times_s, positions, error_px, forced @ R_imu_cam, R_first_imu, *first)
 
 
 def agreement(path: Travel, lever_m: Array) -> float:
@@ -66,6 +74,14 @@ def agreement(path: Travel, lever_m: Array) -> float:
         _curvature(path, path.forced + path.R_first_imu @ lever_m),
     )
     return float(seen @ felt / (np.linalg.norm(seen) * np.linalg.norm(felt) + 1e-18))
+
+
+def depths_felt(path: Travel, lever_m: Array) -> tuple[Array, Array]:
+    """The first view's pixels (N, 2) and depths (N,), in the accelerometer's metres."""
+    seen = _curvature(path, path.positions)
+    felt = _curvature(path, path.forced + path.R_first_imu @ lever_m)
+    near = path.inverse_depths > 0
+    return path.pixels[near], abs(seen @ felt) / (seen @ seen) / path.inverse_depths[near]
 
 
 def lever_share(paths: Sequence[Travel], lever_m: Array) -> tuple[float, float]:
@@ -110,16 +126,20 @@ def _integrated(imu: ImuSamples, at_ns: Array, gyro_bias: Array) -> tuple[Array,
     return R[rows], np.vstack([np.zeros(3), moved])[rows]
 
 
-def _adjusted(excerpt: Excerpt, camera: Camera, R_gyro: Array) -> tuple[Array, float]:
-    """Positions and the median error. Views join one by one, so that each starts near its place."""
+def _adjusted(excerpt: Excerpt, camera: Camera, R_gyro: Array) -> tuple[Array, float, Array]:
+    """Positions, the median error, and each track's inverse depth where it was first seen.
+
+    Views join one by one, so that each starts near its place.
+    """
     view, track = np.nonzero(np.isfinite(excerpt.pixels[..., 0]))
     xy = camera.undistort(excerpt.pixels[view, track])
     sound = np.isfinite(xy).all(axis=1)
     view, xy, count = view[sound], xy[sound], len(R_gyro)
-    _, firsts, track = np.unique(track[sound], return_index=True, return_inverse=True)
+    by_track = np.zeros(excerpt.pixels.shape[1])
+    used, firsts, track = np.unique(track[sound], return_index=True, return_inverse=True)
     later = np.setdiff1d(np.arange(len(xy)), firsts)
     if np.bincount(view[later], minlength=count)[1:].min() < _FEWEST_POINTS:
-        return np.zeros((count, 3)), np.inf
+        return np.zeros((count, 3)), np.inf, by_track
     origin, noise_px = firsts[track[later]], _NOISE_PX * excerpt.pixel_px
     rays, to_sigmas = np.c_[xy, np.ones(len(xy))], camera.pixel_jacobians(xy[later]) / noise_px
     every = _Observations(
@@ -135,7 +155,8 @@ def _adjusted(excerpt: Excerpt, camera: Camera, R_gyro: Array) -> tuple[Array, f
             _improve(so_far, *poses, inverse_depths, R_gyro[: last + 1], _TURN_SIGMA_RAD / 5)
     for _ in range(_ITERATIONS):
         errors = _improve(every, R, positions, inverse_depths, R_gyro, _TURN_SIGMA_RAD)
-    return positions, float(np.median(errors)) * noise_px
+    by_track[used] = inverse_depths
+    return positions, float(np.median(errors)) * noise_px, by_track
 
 
 def _improve(

@@ -5,12 +5,16 @@ BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint $(CONSTRAINTS)
 
-.PHONY: install demo test check hooks constraints clean
+.PHONY: install demo gazebo test check hooks constraints clean
 
 install: $(VENV)/.compiled
 
 demo: $(VENV)/.compiled
 	$(BIN)/flock-slam demo --out out/demo
+
+# It needs no environment of ours, and does nothing where a Gazebo serves already.
+gazebo:
+	PYTHONPATH=src $(PYTHON) -m flock_slam.gazebo.installation
 
 test: $(VENV)/.test-tools $(VENV)/.ros
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile $(PYTEST_ARGS)

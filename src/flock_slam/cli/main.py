@@ -13,6 +13,7 @@ from flock_slam.cli.dense import calibrate_depth, dense, mesher
 from flock_slam.cli.evaluate import evaluate
 from flock_slam.cli.export import export
 from flock_slam.cli.fuse import fuse
+from flock_slam.cli.gazebo import follower, gazebo, gz_bridge
 from flock_slam.cli.nodes import NodeCommand, agent, play, px4, server
 from flock_slam.cli.pair import pair
 from flock_slam.cli.report import report
@@ -30,6 +31,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command("demo")(demo)
+app.command("gazebo")(gazebo)
 app.command("check")(check)
 app.command("run")(run)
 app.command("fuse")(fuse)
@@ -41,6 +43,8 @@ app.command("dense")(dense)
 app.command("calibrate-depth")(calibrate_depth)
 for node in (agent, server, px4, play, mesher):
     app.command(cls=NodeCommand)(node)
+app.command("gz-bridge", cls=NodeCommand)(gz_bridge)
+app.command(cls=NodeCommand)(follower)
 app.add_typer(pair, name="pair")
 
 

@@ -1,0 +1,1 @@
+"""Flights in Gazebo: the world, the multicopter, and the connection to the simulator."""

@@ -1,0 +1,1 @@
+"""A waypoint follower that closes the loop on an agent's odometry."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import yaml
-from launch.actions import ExecuteProcess, LogInfo, OpaqueFunction, RegisterEventHandler
+from launch.actions import ExecuteProcess, LogInfo, OpaqueFunction, RegisterEventHandler, Shutdown
 from launch.event_handlers import OnProcessExit
 from launch_ros.actions import Node
 
@@ -50,8 +50,11 @@ def uses_ros_gz(bridge):
 
 
 def stop_if_ended(event, context):
-    if not context.is_shutdown:
-        raise FlockError(f"{event.process_name} ended; its own message is above")
+    if context.is_shutdown:
+        return []
+    if event.returncode:
+        raise FlockError(f"{event.process_name} failed; its own message is above")
+    return [Shutdown(reason=f"{event.process_name} ended")]
 
 
 class Simulation:

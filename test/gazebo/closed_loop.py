@@ -28,7 +28,13 @@ LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 BLACKOUT_S, HOVER_S = 2.0, 2.0
 _AFTERMATH_S = 1.5  # of a blackout: sight returns, and the filter takes its correction
 _LONGEST_S = 120.0
-_ROS2 = (sys.executable, "-c", "import sys, ros2cli.cli; sys.exit(ros2cli.cli.main())")
+# A background job inherits an ignored SIGINT, and launch would leave it so.
+_ROS2 = (
+    sys.executable,
+    "-c",
+    "import signal, sys, ros2cli.cli; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    "sys.exit(ros2cli.cli.main())",
+)
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,9 @@ class GazeboScenario(_Section):
             raise ValueError("world.floor_m cannot be set: vehicles start on the floor, at z = 0")
         for name, plan in self.vehicles.items():
             if plan.goals_from not in (None, *self.vehicles):
-                raise ValueError(f"vehicles.{name}.goals_from must be {', '.join(self.vehicles)}")
+                raise ValueError(
+                    f"vehicles.{name}.goals_from must be one of {', '.join(self.vehicles)}"
+                )
         for (first, a), (second, b) in combinations(self.vehicles.items(), 2):
             if dist(a.start[:2], b.start[:2]) < _APART_M:
                 raise ValueError(f"{first} and {second} must start {_APART_M:g} m or more apart")

@@ -12,7 +12,7 @@ from launch_ros.actions import Node
 
 from flock_slam.gazebo.installation import find_gazebo, private_transport
 from flock_slam.model.errors import FlockError, SettingsError
-from flock_slam.ros.launching import describe, is_true
+from flock_slam.ros.launching import WEB, describe, is_true
 from flock_slam.ros.team import Team
 
 ARGUMENTS = {
@@ -25,6 +25,7 @@ ARGUMENTS = {
     "bridge": ("auto", "ros_gz, own, or auto for ros_gz_bridge where it is installed."),
     "gui": ("false", "Open Gazebo's window."),
     "use_sim_time": ("true", "Follow /clock."),
+    **WEB,
 }
 BRIDGES = ("auto", "ros_gz", "own")
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from flock_slam.dense.stereo import stereo_pairs
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.model.errors import CalibrationError, FlockError, RecordingError, SettingsError
@@ -114,7 +115,7 @@ def _read(
         )
     else:
         return None
-    if not (recording.rig.has_imu or measured or recording.cameras > 1):
+    if not (recording.rig.has_imu or measured or stereo_pairs(recording.rig.cameras)):
         raise CalibrationError("with no IMU, odometry has no metres to fuse depth in; give --depth")
     if recording.restamped:
         raise RecordingError(f"{path}: its clock jumps; cut the recording in two at the jump")

@@ -1,7 +1,10 @@
 """The files that ROS 2 looks for under an installation's prefix. The rest is in pyproject.toml."""
 
+import ast
+import re
 from pathlib import Path
 
+from setuptools import __version__ as setuptools_version
 from setuptools import find_packages, setup
 
 NAME = "flock_slam"
@@ -13,9 +16,27 @@ def shared(folder, *patterns):
     return [(f"share/{NAME}/{file.parent.as_posix()}", [file.as_posix()]) for file in files]
 
 
+def value_in(file, key):
+    """A text or a list of texts, which TOML and Python write alike."""
+    found = re.search(rf'^{key} = (".*?"|\[$.*?^\])', Path(file).read_text("utf-8"), re.M | re.S)
+    return ast.literal_eval(found[1])
+
+
+# The setuptools of Ubuntu 22.04 reads no pyproject.toml, and its pip uses that one whatever we ask
+# for. Without these, it would install version 0.0.0 with no dependencies, and call that a success.
+project = {}
+if int(setuptools_version.partition(".")[0]) < 61:
+    project = {
+        "version": value_in(f"src/{NAME}/__init__.py", "__version__"),
+        "install_requires": value_in("pyproject.toml", "dependencies"),
+        "entry_points": {
+            "console_scripts": [f"flock-slam = {value_in('pyproject.toml', 'flock-slam')}"]
+        },
+    }
+
 setup(
     python_requires=">=3.10",  # colcon cannot read it from pyproject.toml
-    # These are for the setuptools of Ubuntu 22.04, which reads no pyproject.toml.
+    **project,
     name=NAME,
     package_dir={"": "src"},
     packages=find_packages("src"),

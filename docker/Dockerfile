@@ -1,5 +1,7 @@
 # From the repository's top: docker build -f docker/Dockerfile -t flock_slam .
-FROM ros:jazzy-ros-base
+# The release must be that of every other machine and container: --build-arg ROS_DISTRO=humble
+ARG ROS_DISTRO=jazzy
+FROM ros:${ROS_DISTRO}-ros-base
 
 SHELL ["/bin/bash", "-o", "pipefail", "-c"]
 
@@ -12,18 +14,13 @@ RUN apt-get update \
 WORKDIR /opt/flock
 COPY . src/flock_slam
 
-RUN python3 -m venv --system-site-packages venv \
-    && venv/bin/pip install --no-cache-dir ./src/flock_slam
-
-# hadolint ignore=SC1091
-RUN source /opt/ros/jazzy/setup.bash \
-    && colcon build --base-paths src/flock_slam src/flock_slam/msg \
+# The base image sets ROS_DISTRO. This also compiles the kernels, so that no container has to.
+# hadolint ignore=SC1090,SC1091
+RUN source "/opt/ros/$ROS_DISTRO/setup.bash" \
+    && PIP_NO_CACHE_DIR=1 src/flock_slam/install_ros.sh \
     && rm -rf build log
 
 COPY --chmod=755 docker/entrypoint.sh entrypoint.sh
-
-# Compile the agent's kernels now, so that no container has to.
-RUN ./entrypoint.sh python3 -c "from flock_slam.agent.warm_up import warm_up; warm_up()"
 
 ENTRYPOINT ["/opt/flock/entrypoint.sh"]
 CMD ["flock-slam", "--help"]

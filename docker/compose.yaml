@@ -16,6 +16,8 @@ services:
     build:
       context: ..
       dockerfile: docker/Dockerfile
+      args:
+        ROS_DISTRO: ${ROS_DISTRO:-jazzy}
     command: flock-slam server --out /out
 
   uav1:

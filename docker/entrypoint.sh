@@ -1,8 +1,6 @@
 #!/bin/bash
-# Runs a command with ROS, the workspace and its Python libraries in reach.
+# Runs a command with ROS and the workspace in reach.
 # shellcheck disable=SC1091
 set -e
-workspace=$(dirname "$0")
-source "$workspace/install/setup.bash"
-source "$workspace/venv/bin/activate"
+source "$(dirname "$0")/install/setup.bash"
 exec "$@"

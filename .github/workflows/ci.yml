@@ -49,34 +49,26 @@ jobs:
       - uses: actions/checkout@v4
         with:
           path: src/flock_slam
-      - name: Install the Python libraries
-        # With the open ranges, as a user would.
+      - name: Install as a user would
         run: |
           apt-get update
           apt-get install -y --no-install-recommends python3-venv
-          python3 -m venv --system-site-packages venv
-          venv/bin/pip install --upgrade pip
-          venv/bin/pip install ./src/flock_slam
-          venv/bin/pip install --ignore-installed pytest
-      - name: Build with colcon
-        run: |
           # shellcheck disable=SC1090
           source "/opt/ros/$ROS_DISTRO/setup.bash"
-          colcon build --base-paths src/flock_slam src/flock_slam/msg
+          src/flock_slam/install_ros.sh
+          .flock_slam/bin/pip install --ignore-installed pytest pytest-xdist
       - name: Run the launch tests
-        env:
-          PYTEST_DISABLE_PLUGIN_AUTOLOAD: "1" # ROS's plugins are written for its own pytest
         run: |
-          source install/setup.bash && source venv/bin/activate
+          source install/setup.bash && source .flock_slam/bin/activate
           python -c 'import launch_ros, ros2launch, flock_slam_msgs.msg'  # or the tests would skip
           cd src/flock_slam
           python -m pytest test/ros/test_launch.py test/ros/relative/test_launch.py
       - name: Fly a rendered team through the built package
         run: |
-          source install/setup.bash && source venv/bin/activate
+          source install/setup.bash
           flock-slam simulate demo --duration 10 --jpeg --out flights
           ros2 launch flock_slam replay.launch.py recordings:=flights/alpha,flights/bravo out:=result
-          flock-slam eval result --json | python -c '
+          flock-slam eval result --json | python3 -c '
           import json, sys
           errors = [each["final"]["ate_m"] for each in json.load(sys.stdin)["agents"].values()]
           assert len(errors) == 2 and max(errors) < 0.1, errors'

@@ -26,4 +26,4 @@ def test_without_rclpy_a_node_says_so_in_one_line(flock_slam, without, command):
 def test_without_the_messages_a_node_says_how_to_build_them(ros, flock_slam, without):
     environment = {**os.environ, "PYTHONPATH": without("flock_slam_msgs")}
     (line,) = flock_slam("server", check=False, env=environment).stderr.splitlines()
-    assert "flock_slam_msgs" in line and "colcon build --base-paths . msg" in line
+    assert "flock_slam_msgs" in line and "install_ros.sh" in line

@@ -69,12 +69,19 @@ def test_agent_takes_its_arguments_over_its_parameter_file(bench, ros2, hall):
     )
     files = ",".join(f"{hall[0]}/mav0/{sensor}/sensor.yaml" for sensor in ("cam0", "imu0"))
     arguments = ["namespace:=uav7", f"calibration:={files}", "imu_topic:=imu", "params:=p.yaml"]
-    arguments += ["no_imu:=false", "px4:=true", "px4_rate_hz:=30"]
-    launch = ros2("launch", "flock_slam", "agent.launch.py", *arguments)
-    bench.until(lambda: "uav7 reads" in launch.log and "px4 reads /uav7/odometry" in launch.log)
+    launch = ros2("launch", "flock_slam", "agent.launch.py", *arguments, "no_imu:=false")
+    bench.until(lambda: "uav7 reads" in launch.log)
     assert "uav7 reads /uav7/imu, /b" in launch.log
     assert parameter(bench, "/uav7/agent", "use_sim_time").bool_value
-    assert parameter(bench, "/uav7/px4", "px4_rate_hz").string_value == "30"
+    stop(bench, launch)
+
+
+def test_px4_starts_beside_its_agent(bench, ros2, hall):
+    pytest.importorskip("px4_msgs.msg")
+    arguments = f"calibration:={hall[0]}/mav0/cam0/sensor.yaml", "px4:=true", "px4_topic:=/fmu/in/x"
+    launch = ros2("launch", "flock_slam", "agent.launch.py", *arguments)
+    bench.until(lambda: "px4 reads /agent0/odometry, and sends /fmu/in/x" in launch.log)
+    bench.until(lambda: "agent0 reads" in launch.log)
     stop(bench, launch)
 
 

@@ -8,6 +8,7 @@ import typer
 
 from flock_slam import __version__
 from flock_slam.cli.check import check
+from flock_slam.cli.compile import compile_kernels
 from flock_slam.cli.demo import demo
 from flock_slam.cli.dense import calibrate_depth, dense, mesher
 from flock_slam.cli.evaluate import evaluate
@@ -41,6 +42,7 @@ app.command("export")(export)
 app.command("simulate")(simulate)
 app.command("dense")(dense)
 app.command("calibrate-depth")(calibrate_depth)
+app.command("compile")(compile_kernels)
 for node in (agent, server, px4, play, mesher):
     app.command(cls=NodeCommand)(node)
 app.command("gz-bridge", cls=NodeCommand)(gz_bridge)

@@ -26,7 +26,7 @@ def require_ros(link_messages: bool = True) -> None:
     if link_messages:
         _require(
             "flock_slam_msgs.msg",
-            "build msg/ with `colcon build --base-paths . msg` and source install/setup.bash or, "
+            "run install_ros.sh and source install/setup.bash or, "
             "with the ROS wheels, run `pip install ./msg` in the repository",
         )
 

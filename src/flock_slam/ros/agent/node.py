@@ -152,7 +152,9 @@ class AgentNode:
         if reports.due():
             self._diagnostics.publish(self._health.findings(self._inputs))
         if time.monotonic() - self._loop.started_s > _USUAL_WARM_UP_S:
-            self._log.info("compiling; only the first start is this slow", once=True)
+            self._log.info(
+                "compiling, this once; `flock-slam compile` does that beforehand", once=True
+            )
 
     def _step(self, sending: Every) -> None:
         self._loop.turn(0.0 if self._flight.ready else _IDLE_S)

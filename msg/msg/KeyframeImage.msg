@@ -6,3 +6,4 @@ string agent
 uint64 run_id
 uint32 sequence  # of the keyframe
 uint8[] jpeg
+uint8 camera  # its index in the rig

@@ -128,6 +128,7 @@ ALIASES = {
     "server.word_index": "server.loop_closing.bag_of_words",
     "store.keeper": "store.map_store",
     "agent.local_map:LocalMap.words": "descriptors",
+    "agent.visual.odometry:MonocularOdometry": "VisualOdometry",
     "dense.planes:likely_mount": "likely_extrinsics",
     "geometry.matching:words_of": "packed",
     "geometry.pnp:pose_consensus": "pnp_ransac",

@@ -32,7 +32,7 @@ def test_both_forms_find_the_point_of_least_reprojection_error():
     intersect_rays(cameras, rows, xy, np.ones(5), X, np.zeros((3, 3)))
     assert np.allclose(X, best, atol=0.05)
     X += 0.5
-    refine_point(cameras, rows, xy, np.full(5, SIGMA), rows, X, errors)
+    refine_point(cameras, rows, xy, np.full(5, SIGMA), rows, X, errors, np.empty((0, 2)))
     assert np.allclose(X, best, atol=0.005) and errors.max() < 2.0
     found, (x, y, rho) = anchored(cameras, xy, (0.0, 1e3, 0.0))
     assert found and np.allclose(

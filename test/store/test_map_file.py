@@ -78,8 +78,8 @@ def test_a_changed_byte_is_refused_unless_it_held_nothing(path, whole, seed):
 def test_a_newer_file_asks_for_an_upgrade(path, whole):
     path.write_bytes(whole)
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(StoreError, match="format version 2.*upgrade"):
+        database.execute("PRAGMA user_version = 3")
+    with pytest.raises(StoreError, match="format version 3.*upgrade"):
         read_map_file(path)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from flock_slam.agent.cameras import Cameras
 from flock_slam.agent.catch_up import earlier_keyframes
 from flock_slam.agent.external import ExternalOdometry
 from flock_slam.agent.keyframes import KeyframeMaker
@@ -15,20 +16,16 @@ from flock_slam.agent.odometry import OdometrySource
 from flock_slam.agent.sensors.streams import Streams
 from flock_slam.agent.stillness import Stillness
 from flock_slam.agent.supervisor import Supervisor
-from flock_slam.agent.visual.odometry import MonocularOdometry
-from flock_slam.frontend.keyframe_size import resized_keyframe
-from flock_slam.frontend.projector import DotRemover
-from flock_slam.frontend.tracker import Tracker, Tracks
-from flock_slam.frontend.working_size import WorkingSize
+from flock_slam.agent.visual.odometry import VisualOdometry
+from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.matching import packed
 from flock_slam.model.calibration import CalibrationEstimate
 from flock_slam.model.depth import DepthCamera
-from flock_slam.model.errors import CalibrationError, SettingsError
+from flock_slam.model.errors import SettingsError
 from flock_slam.model.features import Features
-from flock_slam.model.images import as_grey
 from flock_slam.model.log import LoggedWarnings
-from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Keyframe, Status, Uplink
+from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Status, Uplink
 from flock_slam.model.plausibility import check_feedback
 from flock_slam.model.range_messages import Correction
 from flock_slam.model.results import AgentOutput, StageTimer, untimed
@@ -36,6 +33,7 @@ from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry, Trajectory
 from flock_slam.model.settings import AgentSettings, Settings
 from flock_slam.model.status import OdometryStatus
+from flock_slam.model.views import View
 
 _DEFAULTS = AgentSettings()
 _IMU_HISTORY_NS = 3 * NS_PER_S  # behind the newest frame; a start in motion needs two seconds
@@ -43,14 +41,13 @@ _IMU_LEAD_NS = 5_000_000  # a frame may come this much before the first IMU samp
 _MAX_IMU_LAG_NS = NS_PER_S // 2  # a frame farther than this from the IMU's samples is skipped
 _NOTABLE_OFFSET_S = 0.02  # from the configured time offset; a young estimate wanders by less
 _HEARTBEAT_NS = NS_PER_S // 2
-_CAMERA_ONLY_CORNERS = 2  # times as many: they are all that it has
 
 
 class Agent:
     """Has no clock, thread, file or ROS inside: a driver feeds it and carries its messages.
 
     With `external_odometry`, poses come from `add_odometry` and not from the agent's own filter.
-    A rig with no IMU gets monocular odometry.
+    A rig with no IMU gets visual odometry.
     With a `spill`, a backlog of keyframes waits there and not in memory. Without `mapping` it
     makes none, and is an odometry alone. On a `thin` link it sends only their poses.
     A `mask` (height, width) is zero where the first camera shows the vehicle.
@@ -73,17 +70,16 @@ class Agent:
         depth: DepthCamera | None = None,
     ) -> None:
         settings = settings.agent if isinstance(settings, Settings) else settings
-        self._size = WorkingSize(rig)  # from the tracker on, all is at this size
-        self.name, self._rig, self._settings = name, self._size.rig, settings
-        self._mounted, self._timer = self._rig.cameras[0], timer
-        self._streams = Streams(rig)
-        self._supervisor = Supervisor(self._streams.notices)
         if external_odometry and not rig.has_imu:
             raise SettingsError(f"agent {name} has no IMU, and another system's odometry needs one")
-        corners = settings.corners * (1 if rig.has_imu else _CAMERA_ONLY_CORNERS)
-        mask = None if mask is None else self._size.mask_of(mask, f"agent {name}")
-        self._tracker = Tracker(self._mounted.camera, corners, mask)
-        self._dots, self._stillness = DotRemover(), Stillness()
+        self._streams, self._stillness = Streams(rig), Stillness()
+        self._supervisor = Supervisor(self._streams.notices)
+        self._cameras = Cameras(
+            f"agent {name}", rig, cameras, depth, settings.corners, mask, self._streams.notices
+        )
+        self.name, self._rig, self._settings = name, self._cameras.rig, settings
+        self._mounted, self._timer = self._rig.cameras[0], timer  # at the working size
+        self._tracker = self._cameras.tracker
         self._outboxes: dict[int, Outbox] = {}  # by run; an earlier run's stays until it is empty
         self._given: Frame | None = None  # the newest, at its own size
         self._frame: Frame | None = None
@@ -101,13 +97,17 @@ class Agent:
 
     def _own_odometry(self) -> OdometrySource:
         if self._rig.has_imu:
-            return VisualInertialOdometry(self._rig, self._settings)
-        return MonocularOdometry(self._mounted.camera)
+            return VisualInertialOdometry(self._rig, self._settings, None, self._cameras.layout)
+        return VisualOdometry(self._mounted.camera, None, self._cameras.layout)
 
     def _begin(self, run_id: int, source: OdometrySource) -> None:
         self.run_id, self._source = run_id, source
-        self._keyframes = KeyframeMaker(self.name, run_id, self._rig, self._settings)
-        self._localiser = Localiser(self._mounted.T_imu_cam, self._rig.has_imu)
+        self._makers = [
+            KeyframeMaker(self.name, run_id, self._rig, self._settings, camera)
+            for camera in range(len(self._rig.cameras))
+        ]
+        self._keyframes = self._makers[0]
+        self._localiser = Localiser(self._mounted.T_imu_cam, self.metric)
         self._outboxes[run_id] = Outbox(self._shelf)
 
     def process(self, frame: Frame) -> AgentOutput | None:
@@ -117,7 +117,7 @@ class Agent:
         A frame that is not later than the last, or that the IMU does not cover, is skipped.
         """
         self._gather_warnings()
-        given = Frame(frame.stamp_ns, as_grey(frame.image))
+        given = self._cameras.checked(frame)
         if not self._can_take(given):
             if self._given is None:
                 self._supervisor.note_frame(given.stamp_ns, self._source, skipped=True)
@@ -151,13 +151,11 @@ class Agent:
 
     def _track(self, given: Frame) -> tuple[Frame, Tracks] | None:
         """The frame at the working size and on the camera's regular clock; None for a repeat."""
-        frame = Frame(given.stamp_ns, self._size.image_of(given.image))
-        if (fresh := self._streams.admit(frame, self._source)) is None:
+        if (fresh := self._streams.admit(self._cameras.reduced(given), self._source)) is None:
             return None
         before_ns = self._frame.stamp_ns if self._frame else None
         R_now_before = self._source.expected_turn(self._imu, before_ns, fresh)
-        fresh = Frame(fresh.stamp_ns, self._dots.cleaned(fresh.image))
-        tracks = self._tracker.track(fresh.image, R_now_before, self._source.motion is not None)
+        tracks = self._cameras.track(fresh, R_now_before, self._source.motion is not None)
         return self._streams.timed(fresh, tracks), tracks
 
     def _carried_to(self, stamp_ns: int) -> AgentOutput | None:
@@ -236,6 +234,15 @@ class Agent:
             if odometry is not None:
                 self._make_keyframe(self._frame, odometry)
 
+    def end_run(self, stamp_ns: int) -> None:
+        """Call it where the input breaks off, before the samples that follow.
+
+        With no pose yet, nothing ends.
+        """
+        if self._source.motion is not None:
+            self.finish()
+            self._restart(stamp_ns, "the recording breaks off")
+
     def take_warnings(self) -> list[str]:
         """What has gone wrong since the last call."""
         self._gather_warnings()
@@ -253,6 +260,11 @@ class Agent:
         return self._supervisor.status(self._source)
 
     @property
+    def metric(self) -> bool:
+        """Whether its odometry is in metres: it has an IMU, a stereo pair or depth."""
+        return self._cameras.metric
+
+    @property
     def frame(self) -> Frame | None:
         """The newest that it has taken."""
         return self._given
@@ -260,7 +272,7 @@ class Agent:
     @property
     def tracks(self) -> Tracks:
         """The corners of that frame, in its own pixels."""
-        return self._size.as_given(self._tracker.tracks)
+        return self._cameras.given_tracks
 
     @property
     def local_points(self) -> Array:
@@ -278,7 +290,7 @@ class Agent:
         """What its filter has learnt of the camera, for images of their own size."""
         estimate = self._source.calibration
         return estimate and replace(
-            estimate, given=replace(estimate.given, camera=self._size.given)
+            estimate, given=replace(estimate.given, camera=self._cameras.given[0].camera)
         )
 
     @property
@@ -323,12 +335,7 @@ class Agent:
         return not self._shelf.full
 
     def _can_take(self, frame: Frame) -> bool:
-        camera, stamps = self._size.given, self._imu.stamps_ns
-        if frame.image.shape != (camera.height, camera.width):
-            raise CalibrationError(
-                f"agent {self.name}: an image is {frame.image.shape[1]}x{frame.image.shape[0]} but "
-                f"the calibration is for {camera.width}x{camera.height}; calibrate at this size"
-            )
+        stamps = self._imu.stamps_ns
         if self._given is not None and frame.stamp_ns <= self._given.stamp_ns:
             return False
         if len(stamps) == 0:
@@ -341,42 +348,54 @@ class Agent:
         before = self.keyframes
         if not self.ranging.thin:
             with self._timer("keyframes"):
-                given = self._source, self._keyframes, self._imu, self._tracker.mask.covered
-                for keyframe, image in earlier_keyframes(*given):
-                    self._queue(self._streams.as_given(keyframe))
-                    self.images.offer(keyframe, image)
-                    self.keyframes += 1
+                covered = self._tracker.trackers[0].mask.covered
+                given = self._source, self._keyframes, self._imu, covered
+                for view, image in earlier_keyframes(*given):
+                    self._queue([view], [image])
         return self.keyframes > before
 
-    def _queue(self, keyframe: Keyframe) -> None:
-        given = self._size.given
-        self._outboxes[self.run_id].put(resized_keyframe(keyframe, given.width, given.height))
+    def _queue(self, views: list[View], images: list[Array]) -> None:
+        self.keyframes += 1
+        first = self._streams.as_given(views[0].keyframe)
+        if self.ranging.thin:
+            return self.ranging.note(first)
+        views = [views[0]._replace(keyframe=first), *views[1:]]
+        self._outboxes[self.run_id].put(self._cameras.packed(views))
+        for view, image in zip(views, images, strict=True):
+            if len(view.keyframe.levels):
+                self.images.offer(first, image, view.camera)
 
     def _make_keyframe(self, frame: Frame, odometry: Odometry) -> None:
-        source, tracks = self._source, self._tracker.tracks
+        views, images, left_out = [], [], []
         with self._timer("keyframes"):
-            frame = Frame(frame.stamp_ns, self._tracker.mask.covered(frame.image))
-            keyframe, left_out = self._keyframes.make(
-                frame, tracks, source, odometry.pose_covariance, self._imu, self._tracker.peaks
-            )
-        keyframe = self._streams.as_given(keyframe)
-        self.keyframes += 1
-        if self.ranging.thin:
-            return self.ranging.note(keyframe)
-        self._queue(keyframe)
-        with self._timer("keyframes"):
-            self.images.offer(keyframe, frame.image)
-        if len(self.local_points):
-            with self._timer("localiser"):
-                features, past = Features.of(keyframe, packed(left_out)), source.past_poses()
-                # The server builds its points with the given camera, unless that is plainly off.
-                self._localiser.T_imu_cam = self._mounted.T_imu_cam
-                if (estimate := source.calibration) and estimate.is_substantial:
-                    features = replace(features, xy=source.corrected(features.xy))
-                    self._localiser.T_imu_cam = estimate.T_imu_cam
-                self.matches_to_other_agents += self._localiser.refine(
-                    frame.stamp_ns, features, keyframe.odom_from_imu, past
+            self._tracker.measure_depths()
+            for index, tracks in enumerate(self._tracker.tracks.by_camera):
+                if index and not len(tracks):
+                    continue
+                images.append(self._cameras.image_of(index))
+                peaks = self._tracker.trackers[index].peaks if len(tracks) else None
+                shown = Frame(frame.stamp_ns, images[-1]), tracks, self._source
+                keyframe, descriptors = self._makers[index].make(
+                    *shown, odometry.pose_covariance, self._imu, peaks
                 )
+                views.append(View.of(index, keyframe, tracks.depths))
+                left_out.append(descriptors)
+            self._queue(views, images)
+        if len(self.local_points) and not self.ranging.thin:
+            with self._timer("localiser"):
+                for view, descriptors in zip(views, left_out, strict=True):
+                    self._localise(view, Features.of(view.keyframe, packed(descriptors)))
+
+    def _localise(self, view: View, features: Features) -> None:
+        source, keyframe = self._source, view.keyframe
+        # The server builds its points with the given camera, unless that is plainly off.
+        self._localiser.T_imu_cam = keyframe.imu_from_camera
+        if view.camera == 0 and (estimate := source.calibration) and estimate.is_substantial:
+            features = replace(features, xy=source.corrected(features.xy))
+            self._localiser.T_imu_cam = estimate.T_imu_cam
+        self.matches_to_other_agents += self._localiser.refine(
+            keyframe.stamp_ns, features, keyframe.odom_from_imu, source.past_poses(), view.camera
+        )
 
     def _forget_imu(self, stamp_ns: int) -> None:
         oldest_ns = min(stamp_ns - _IMU_HISTORY_NS, self._keyframes.imu_sent_ns or stamp_ns)

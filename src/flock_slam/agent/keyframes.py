@@ -11,7 +11,7 @@ from flock_slam.frontend.describer import PATCH_FOCAL_PX, Describer
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import angle_of, apply, inverse
-from flock_slam.model.messages import PIXEL_STEPS, Keyframe
+from flock_slam.model.messages import PIXEL_STEPS, Keyframe, intrinsics_of
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples
 from flock_slam.model.settings import AgentSettings
@@ -31,10 +31,16 @@ _POINT_MOVED_SHARE = 0.1  # of its distance: a map point is sent again
 
 
 class KeyframeMaker:
-    def __init__(self, name: str, run_id: int, rig: Rig, settings: AgentSettings) -> None:
-        self._name, self._run_id, self._rig = name, run_id, rig
+    """For one `camera` of the rig. Only the first camera's is offered frames, and sends points."""
+
+    def __init__(
+        self, name: str, run_id: int, rig: Rig, settings: AgentSettings, camera: int = 0
+    ) -> None:
+        self._name, self._run_id, self._rig, self._camera = name, run_id, rig, camera
         self._gap_s = settings.keyframe_gap_s
-        self._describer = Describer(rig.cameras[0].camera, settings.orb_features, PATCH_FOCAL_PX)
+        self._describer = Describer(
+            rig.cameras[camera].camera, settings.orb_features, PATCH_FOCAL_PX
+        )
         self._last: Keyframe | None = None
         self._sent_points: dict[int, Array] = {}  # by track id, in the odometry frame
         self._frame_stamps_ns: list[int] = []
@@ -58,7 +64,7 @@ class KeyframeMaker:
         gap_s = (stamp_ns - last.stamp_ns) / NS_PER_S + _JITTER_S
         if gap_s >= _MAX_GAP_S:
             return True
-        if gap_s < _URGENT_GAP_SHARE * self._gap_s or self._rested:
+        if gap_s < _URGENT_GAP_SHARE * self._gap_s or self._rested or tracks.absent:
             return False
         left = np.count_nonzero(tracks.rows_of(last.track_ids) >= 0)
         if left < _URGENT_SHARE * len(last.track_ids):
@@ -82,7 +88,7 @@ class KeyframeMaker:
 
         `imu` must reach back to `imu_sent_ns`.
         """
-        motion, mounted = source.motion, self._rig.cameras[0]
+        motion, mounted = source.motion, self._rig.cameras[self._camera]
         assert motion is not None
         camera, T_odom_cam = mounted.camera, motion.T_odom_imu @ mounted.T_imu_cam
         carried = 0
@@ -94,7 +100,8 @@ class KeyframeMaker:
         pixels, levels, descriptors = self._describer.describe(
             frame.image, tracks.pixels, T_odom_cam[2, :3], not light, peaks
         )
-        point_ids, points_cam = self._changed_points(*source.landmarks_cam(), T_odom_cam)
+        ids, points = (tracks.ids[:0], np.empty((0, 3))) if self._camera else source.landmarks_cam()
+        point_ids, points_cam = self._changed_points(ids, points, T_odom_cam)
         past, last = source.past_poses(), self._last
         refined = {last.sequence: past[last.stamp_ns]} if last and last.stamp_ns in past else {}
         between = [] if self._rig.has_imu else [past[each] for each in self._frame_stamps_ns]
@@ -111,7 +118,7 @@ class KeyframeMaker:
             time_offset_s=source.time_offset_s,
             camera_model=camera.model,
             image_size=np.array([camera.width, camera.height]),
-            intrinsics=np.array([camera.fx, camera.fy, camera.cx, camera.cy, *camera.distortion]),
+            intrinsics=intrinsics_of(camera),
             imu_from_camera=mounted.T_imu_cam,
             imu_noise=np.array(astuple(self._rig.imu_noise)),
             odom_from_imu=motion.T_odom_imu,

@@ -20,12 +20,14 @@ class Stillness:
     def looks_still(self, stamp_ns: int, tracks: Tracks) -> bool:
         """Whether the corners have stayed put for the last half second."""
         recent = self._recent
-        recent.append((stamp_ns, tracks))
+        if not tracks.best.absent:
+            recent.append((stamp_ns, tracks))
         while len(recent) > 1 and stamp_ns - recent[1][0] >= STILL_SPAN_NS:
             recent.popleft()
-        if stamp_ns - recent[0][0] < STILL_SPAN_NS:
+        if len(recent) < 2 or stamp_ns - recent[0][0] < STILL_SPAN_NS:
             return False
-        return all(_stayed(recent[i][1], tracks) for i in (0, len(recent) // 2, -2))
+        earlier = (recent[i][1].by_camera[tracks.best_camera] for i in (0, len(recent) // 2, -2))
+        return all(each.absent or _stayed(each, tracks.best) for each in earlier)
 
 
 def _stayed(before: Tracks, now: Tracks) -> bool:

@@ -8,6 +8,7 @@ from flock_slam.agent.msckf.initialiser import start_in_motion
 from flock_slam.agent.sensors.cadence import delays_ns
 from flock_slam.agent.sensors.tick_fit import TickFit
 from flock_slam.frontend.describer import Describer
+from flock_slam.frontend.epipolar_search import search_along
 from flock_slam.geometry.lie import quaternion_of, transform
 from flock_slam.geometry.matching import match_nearby
 from flock_slam.geometry.pnp import refine_pose
@@ -46,6 +47,7 @@ def warm_up() -> None:
         views.append((frame.stamp_ns, agent.tracks))
     start_in_motion(imu, views[-10:], rig.cameras[0], rig.imu_noise.spectra, 1.0)
     Describer(camera, 50).describe(frame.image, agent.tracks.pixels, np.array([0.0, 1.0, 0.0]))
+    search_along(floor, floor, np.zeros((0, 2)), np.zeros((0, 2, 2)), np.zeros((0, 1, 2)))
     xy, descriptors = np.zeros((1, 2)), np.zeros((1, 4), np.uint64)
     match_nearby(xy, descriptors, xy, descriptors, np.ones(1))
     refine_pose(np.eye(4), np.ones((1, 3)), xy, np.ones(1), (1.0, 1.0))

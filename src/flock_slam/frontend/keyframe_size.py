@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from flock_slam.frontend.working_size import resized
-from flock_slam.model.messages import PIXEL_STEPS, Keyframe
+from flock_slam.model.messages import PIXEL_STEPS, Keyframe, intrinsics_of
 
 
 def resized_keyframe(keyframe: Keyframe, width: int, height: int) -> Keyframe:
@@ -18,6 +18,6 @@ def resized_keyframe(keyframe: Keyframe, width: int, height: int) -> Keyframe:
     return replace(
         keyframe,
         image_size=size,
-        intrinsics=np.array([camera.fx, camera.fy, camera.cx, camera.cy, *camera.distortion]),
+        intrinsics=intrinsics_of(camera),
         pixel_steps=np.round(pixels * (PIXEL_STEPS / size.max())).clip(0, PIXEL_STEPS),
     )

@@ -22,13 +22,13 @@ _MAX_STEPS = 10
 _WARP_STIFFNESS = 4e4
 
 
-def pyramid_of(image: Array) -> list[Array]:
-    """Padded levels, each half the size of the one before; there are at least two."""
-    levels = [image, cv2.pyrDown(image)]
-    while max(levels[-1].shape) >= 2 * _COARSEST_WIDTH_PX:
-        levels.append(cv2.pyrDown(levels[-1]))
+def pyramid_of(image: Array, levels: int = 99) -> list[Array]:
+    """Up to so many padded levels, each half the size of the one before; at least two."""
+    images = [image, cv2.pyrDown(image)]
+    while len(images) < levels and max(images[-1].shape) >= 2 * _COARSEST_WIDTH_PX:
+        images.append(cv2.pyrDown(images[-1]))
     pad = (PAD_PX,) * 4
-    return [cv2.copyMakeBorder(level, *pad, cv2.BORDER_REPLICATE) for level in levels]
+    return [cv2.copyMakeBorder(level, *pad, cv2.BORDER_REPLICATE) for level in images]
 
 
 def follow(before: list[Array], now: list[Array], pixels: Array, guesses: Array) -> Array:

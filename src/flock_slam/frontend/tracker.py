@@ -10,6 +10,7 @@ from flock_slam.frontend.vehicle_mask import VehicleMask
 from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.camera import Camera
 
+FEW_TRACKS = 20  # with fewer, a camera is as good as blind
 _TOP_UP_SHARE = 0.88  # look for corners once this share of the wanted number is left
 _TOP_UP_FRAMES = 3  # but no more often than this, unless half are gone
 _LOST_CORRELATION = 0.75
@@ -25,6 +26,9 @@ class Tracks:
     """The corners in one image, by increasing id; `ages` counts the frames since each was found.
 
     `xy` (N, 2) is undistorted, and `pixel_jacobians` (N, 2, 2) turns errors in it into pixels.
+    `depths` (N, 2) are inverse depths and one over their sigmas, or zeros, if any were measured.
+    `others` are the tracks of a rig's further cameras. If a camera gave no image at this instant,
+    its tracks are `absent`: there are none here, but they may be back in the next.
     """
 
     ids: Array
@@ -32,12 +36,51 @@ class Tracks:
     ages: Array
     xy: Array
     pixel_jacobians: Array
+    depths: Array | None = None
+    others: tuple["Tracks", ...] = ()
+    absent: bool = False
+    cameras: Array | None = None  # by track, if they are `joined`
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, which: Array) -> "Tracks":
-        return Tracks(*(column[which] for column in vars(self).values()))
+        """Those of this camera alone."""
+        ids, pixels, ages, xy, jacobians = (column[which] for column in self.columns)
+        depths, cameras = (x if x is None else x[which] for x in (self.depths, self.cameras))
+        return Tracks(ids, pixels, ages, xy, jacobians, depths, cameras=cameras)
+
+    def joined(self) -> "Tracks":
+        """Those of all cameras. One that two cameras have is the earlier camera's."""
+        if not self.others:
+            return self
+        parts = self.by_camera
+        ids, pixels, ages, xy, jacobians = map(
+            np.concatenate, zip(*(each.columns for each in parts), strict=True)
+        )
+        depths = np.concatenate([0.0 * x.xy if x.depths is None else x.depths for x in parts])
+        cameras = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        every = Tracks(ids, pixels, ages, xy, jacobians, depths, cameras=cameras)
+        return every[np.unique(ids, return_index=True)[1]]
+
+    @property
+    def columns(self) -> tuple[Array, Array, Array, Array, Array]:
+        return self.ids, self.pixels, self.ages, self.xy, self.pixel_jacobians
+
+    @property
+    def by_camera(self) -> tuple["Tracks", ...]:
+        return (self, *self.others)
+
+    @property
+    def best_camera(self) -> int:
+        """The first, unless it has next to no tracks and another has more."""
+        if not self.others or len(self) >= FEW_TRACKS:
+            return 0
+        return int(np.argmax([len(each) for each in self.by_camera]))
+
+    @property
+    def best(self) -> "Tracks":
+        return self.by_camera[self.best_camera]
 
     @staticmethod
     def at(camera: Camera, ids: Array, pixels: Array, ages: Array) -> "Tracks":
@@ -55,7 +98,9 @@ class Tracker:
     It keeps off the pixels where `mask` is False, and off those that it finds fixed to the camera.
     """
 
-    def __init__(self, camera: Camera, corners: int, mask: Array | None = None) -> None:
+    def __init__(
+        self, camera: Camera, corners: int, mask: Array | None = None, first_id: int = 0
+    ) -> None:
         self._camera = camera
         self.mask = VehicleMask(camera, mask)
         self._wanted = corners
@@ -64,7 +109,7 @@ class Tracker:
         self._inverses = np.zeros((corners, 6, 6))
         self._pyramid: list[Array] = []
         self.peaks: Peaks | None = None  # of the newest image, if it was searched
-        self._next_id = 0
+        self._next_id = first_id
         self._frames_since_top_up = 0
         none = np.empty(0, np.int64)
         self.tracks = Tracks.at(camera, none, np.empty((0, 2)), none)
@@ -97,6 +142,30 @@ class Tracker:
             kept = np.ones(len(self.tracks) + 1, bool)  # the last is for ids that are not tracked
             kept[self.tracks.rows_of(ids)] = False
             self._keep(kept[:-1].nonzero()[0])
+
+    def restart(self, image: Array, ids: Array, pixels: Array) -> None:
+        """Give up all tracks for these corners of `image`. Their `ids` are below any of its own."""
+        count, self._pyramid = len(ids), klt.pyramid_of(image)
+        self.tracks = Tracks.at(self._camera, ids, pixels, np.ones(count, np.int64))
+        self._slots, self._warps = np.arange(count), np.empty((count, 2, 2))
+        self._flow_px = np.zeros((count, 2))
+        self._cut(self._pyramid[0], self._slots)
+
+    @property
+    def pyramid(self) -> list[Array]:
+        return self._pyramid
+
+    def find_in(
+        self, padded: Array, rows: Array, guesses: Array, changes: Array
+    ) -> tuple[Array, Array, Array]:
+        """Fit those tracks' templates to another camera's image of this instant.
+
+        `changes` (N, 2, 2) are guesses of how each patch is warped from our image to that.
+        Returns the pixels, those warps refined, and each fit's correlation.
+        """
+        pixels, warps = np.array(guesses), changes @ self._warps[rows]
+        fits = klt.align(padded, pixels, warps, self._slots[rows], self._templates, self._inverses)
+        return pixels, warps @ np.linalg.inv(self._warps[rows]), fits
 
     def _follow(self, pyramid: list[Array], R_now_before: Array) -> None:
         before, camera = self.tracks, self._camera
@@ -162,7 +231,8 @@ class Tracker:
 
     def _keep(self, rows: Array) -> None:
         if len(rows) < len(self.tracks):  # `take` is several times as fast as indexing, on rows
-            self.tracks = Tracks(*(each.take(rows, 0) for each in vars(self.tracks).values()))
+            ids, pixels, ages, xy, jacobians = (each.take(rows, 0) for each in self.tracks.columns)
+            self.tracks = Tracks(ids, pixels, ages, xy, jacobians)
             self._slots, self._warps = self._slots[rows], self._warps.take(rows, 0)
             self._flow_px = self._flow_px.take(rows, 0)
 

@@ -72,11 +72,13 @@ def refine_point(
     rows: Array,
     X: Array,
     errors: Array,
+    depths: Array,
 ) -> float:
     """Move `X` to where it is observed, by Gauss-Newton under a Huber loss.
 
     The observations are `rows` of `cameras`, `xy` and `sigmas`; their `errors` are written in
     standard deviations. Returns the depth's deviation over the depth, as the first one sees it.
+    `depths`, unless empty, has a row likewise: an inverse depth and one over its sigma, or zeros.
     """
     H, neg_gradient, J, ray = np.empty((3, 3)), np.empty(3), np.empty(3), np.empty(3)
     for iteration in range(_ITERATIONS):
@@ -102,6 +104,13 @@ def refine_point(
                     neg_gradient[a] += weight * J[a] * (dy if k else dx)
                     for b in range(3):
                         H[a, b] += weight * J[a] * J[b]
+            if len(depths) and depths[row, 1] > 0.0:
+                miss, slope = depths[row, 0] - 1.0 / depth, -1.0 / depth**2
+                weight = 1.0 / (1.0 / depths[row, 1] ** 2 + (miss / _HUBER_WIDTH) ** 2)
+                for a in range(3):
+                    neg_gradient[a] += weight * slope * T[a, 2] * miss
+                    for b in range(3):
+                        H[a, b] += weight * slope**2 * T[a, 2] * T[b, 2]
         square = ray[0] ** 2 + ray[1] ** 2 + ray[2] ** 2
         for a in range(3):
             H[a, a] += 4.0 / square  # no step of more than about half the range

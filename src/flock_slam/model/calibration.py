@@ -29,6 +29,8 @@ ROUGH_SIGMAS = np.array(
 FINE_SIGMAS = np.array(
     [0.03, *[0.002] * 3, *[0.003] * 3, 2e-4, 0.002, 5e-4, 0.002, 0.002, 0.002, 0.001]
 )
+# How far measured inverse depths are off: by so many of their usual sigmas, and by this share.
+DEPTH_OFFSET_SIGMAS, DEPTH_SCALE_SIGMA = 2.0, 0.003
 # Shares of the rough sigmas. In its first seconds, a filter's estimate strays by as much as those.
 _SUBSTANTIAL, _SETTLED = 0.9, 0.15
 
@@ -45,16 +47,38 @@ def extrinsics_before(T_imu_cam: Array, correction: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class DepthBias:
+    """An inverse depth of r is measured as `offset` + (1 + `excess`) r."""
+
+    offset: float = 0.0
+    excess: float = 0.0
+
+    def removed(self, inverse_depths: Array) -> Array:
+        return (inverse_depths - self.offset) / (1.0 + self.excess)
+
+    def added(self, inverse_depths: Array) -> Array:
+        return self.offset + (1.0 + self.excess) * inverse_depths
+
+    def true_partner(self, T_own_partner: Array) -> Array:
+        """The stereo partner's pose, had this bias come of its rotation and its distance."""
+        baseline = T_own_partner[:3, 3]
+        turn = self.offset * np.cross(np.eye(3)[2], baseline)
+        return transform(exp_so3(turn) @ T_own_partner[:3, :3], baseline * (1.0 + self.excess))
+
+
+@dataclass(frozen=True)
 class CalibrationEstimate:
     """The `given` camera, its `correction` (14,) and that one's `covariance` (14, 14).
 
-    `imu_noise` is what the estimator went by. A camera with no IMU has None.
+    `imu_noise` is what the estimator went by. A camera with no IMU has None. `others` are a rig's
+    further cameras, to fly with next time.
     """
 
     given: MountedCamera
     correction: Array
     covariance: Array
     imu_noise: ImuNoise | None
+    others: tuple[MountedCamera, ...] = ()
 
     @staticmethod
     def unrefined(given: MountedCamera) -> "CalibrationEstimate":

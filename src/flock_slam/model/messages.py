@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.camera import Camera
 from flock_slam.model.errors import MessageError
 from flock_slam.model.range_messages import RangeReport
 from flock_slam.model.rig import CAMERA_MODELS, ImuNoise, MountedCamera, Rig
@@ -19,6 +20,17 @@ DESCRIPTOR_BYTES = 32
 LEVEL_SCALE = 1.3  # each level of the feature pyramid is this much smaller than the last
 MAX_LOCAL_POINTS = 700  # that an agent holds, whatever the size of the map
 PIXEL_STEPS = 65535  # pixels travel as fractions of the image's longer side
+
+
+def camera_of(model: str, size: Array, intrinsics: Array) -> Camera:
+    if model not in CAMERA_MODELS or len(intrinsics) < 4:
+        raise MessageError(f"Keyframe has an unknown camera: {model!r}")
+    (width, height), (fx, fy, cx, cy, *distortion) = size.tolist(), intrinsics.tolist()
+    return CAMERA_MODELS[model](width, height, fx, fy, cx, cy, tuple(distortion))
+
+
+def intrinsics_of(camera: Camera) -> Array:
+    return np.array([camera.fx, camera.fy, camera.cx, camera.cy, *camera.distortion])
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +98,11 @@ class Keyframe(Message):
             raise MessageError("Keyframe has more track ids than features")
         if not 0 <= self.carried <= len(self.track_ids):
             raise MessageError("Keyframe's features and descriptors differ in length")
-        if self.camera_model not in CAMERA_MODELS or len(self.intrinsics) < 4:
-            raise MessageError(f"Keyframe has an unknown camera: {self.camera_model!r}")
+        camera_of(self.camera_model, self.image_size, self.intrinsics)
 
     @property
     def rig(self) -> Rig:
-        width, height = self.image_size.tolist()
-        fx, fy, cx, cy, *distortion = self.intrinsics.tolist()
-        camera = CAMERA_MODELS[self.camera_model](width, height, fx, fy, cx, cy, tuple(distortion))
+        camera = camera_of(self.camera_model, self.image_size, self.intrinsics)
         mounted = MountedCamera(camera, self.imu_from_camera, self.time_offset_s)
         return Rig((mounted,), ImuNoise(*self.imu_noise.tolist()), self.has_imu)
 
@@ -113,6 +122,61 @@ class Keyframe(Message):
 
 
 @dataclass(frozen=True, eq=False)
+class RigKeyframe(Keyframe):
+    """That of an agent with several cameras or depth. `model.views` packs and unpacks it."""
+
+    kind = 5
+
+    metric: bool = scalar("bool", True)  # its odometry is in metres
+
+    # The cameras after the first, as the agent now has them.
+    camera_models: str = text("")  # with a space between two
+    image_sizes: Array = array("uint32", -1, 2, default=())
+    intrinsics_counts: Array = array("uint8", -1, default=())
+    joined_intrinsics: Array = array("float64", -1, default=())
+    imu_from_cameras: Array = array("float64", -1, 4, 4, default=())
+    # By camera, from the first: its stereo partner, or 0 if it has none.
+    partners: Array = array("uint8", -1, default=())
+
+    # The views of those that are tracked, one after another, each like the first camera's.
+    view_cameras: Array = array("uint8", -1, default=())
+    view_counts: Array = array("uint32", -1, 3, default=())  # tracks, features, descriptors
+    view_track_ids: Array = array("uint32", -1, default=())
+    view_pixel_steps: Array = array("uint16", -1, 2, default=())
+    view_levels: Array = array("uint8", -1, default=())
+    view_descriptors: Array = array("uint8", -1, DESCRIPTOR_BYTES, default=())
+
+    # For each tracked corner of every view, from the first camera's: its inverse depth by the
+    # stereo partner or the depth camera, and one over the sigma of that; or zeros.
+    depths: Array = array("float32", -1, 2, default=())
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._same_length("image_sizes", "intrinsics_counts", "imu_from_cameras")
+        self._same_length("view_cameras", "view_counts")
+        self._same_length("view_pixel_steps", "view_levels")
+        parts = self.view_track_ids, self.view_levels, self.view_descriptors
+        count = len(self.image_sizes) + 1
+        if (
+            self.view_counts.sum(axis=0).tolist() != list(map(len, parts))
+            or len(self.depths) != len(self.track_ids) + len(self.view_track_ids)
+            or self.intrinsics_counts.sum() != len(self.joined_intrinsics)
+            or not len(self.camera_models.split()) + 1 == len(self.partners) == count
+            or (np.diff([0, *self.view_cameras.tolist(), count]) <= 0).any()
+            or (self.partners >= count).any()
+        ):
+            raise MessageError("RigKeyframe's cameras, views and depths do not fit each other")
+
+    @property
+    def cameras(self) -> tuple[MountedCamera, ...]:
+        """All that are in use, from the first."""
+        intrinsics = np.split(self.joined_intrinsics, np.cumsum(self.intrinsics_counts))
+        others = map(camera_of, self.camera_models.split(), self.image_sizes, intrinsics)
+        mounted = zip(others, self.imu_from_cameras, strict=True)
+        return (self.rig.cameras[0], *(MountedCamera(*x, self.time_offset_s) for x in mounted))
+
+
+@dataclass(frozen=True, eq=False)
 class KeyframeImage(Message):
     """A keyframe's whole image, at any size. It is sent once: a map can do without any one."""
 
@@ -122,6 +186,7 @@ class KeyframeImage(Message):
     run_id: int = scalar("uint64")
     sequence: int = scalar("uint32")  # of the keyframe
     jpeg: Array = array("uint8", -1)
+    camera: int = scalar("uint8", 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,11 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.similarity import rigid, scale_of
 from flock_slam.model.errors import MessageError
-from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Keyframe, Uplink
+from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Keyframe, RigKeyframe, Uplink
 from flock_slam.model.range_messages import RangeReport, check_report
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S
+from flock_slam.model.views import views_of
 
 MAX_IN_FLIGHT = 16  # of a run's keyframes, sent and not yet acknowledged
 MAX_FEATURES = 8192  # in a keyframe; the settings allow 3,000
@@ -29,6 +30,7 @@ _MAX_SPEED_M_S = 500.0
 _MAX_JUMP_M = 100.0  # on top of that speed
 _MAX_SCALE = 1e6
 _MAX_LEVER_M = 100.0
+_MAX_INVERSE_DEPTH = 1e7  # 1/m, and the same for one over its sigma
 _MAX_OFFSET_S = 10.0
 _MAX_TURN_RAD_S, _MAX_FORCE_M_S2 = 1e3, 1e4
 _ROTATION_TOLERANCE = 1e-2  # admits a calibration typed with three decimals
@@ -39,7 +41,7 @@ def check_uplink(message: Uplink) -> None:
     name = message.agent
     if not (0 < len(name) <= _MAX_NAME and name.isprintable()):
         raise MessageError(f"{name[:_MAX_NAME]!r} cannot name an agent")
-    if isinstance(message, Keyframe) and (flaw := _flaw_of(message)):
+    if isinstance(message, Keyframe) and (flaw := _flaw_of_views(message)):
         raise MessageError(f"keyframe {message.sequence} of {name} has an impossible {flaw}")
     if isinstance(message, RangeReport):
         check_report(message)
@@ -111,6 +113,15 @@ def flaw_of_rig(rig: Rig) -> str:
         "IMU noise": all(0.0 <= each <= 100.0 for each in astuple(rig.imu_noise)),
     }
     return next((part for part, holds in sound.items() if not holds), "")
+
+
+def _flaw_of_views(keyframe: Keyframe) -> str:
+    flaws = [_flaw_of(view.keyframe) for view in views_of(keyframe)]
+    if isinstance(keyframe, RigKeyframe):
+        flaws += [flaw_of_rig(Rig((each,))) for each in keyframe.cameras]
+        sound = _within(keyframe.depths, _MAX_INVERSE_DEPTH) and (keyframe.depths[:, 1] >= 0).all()
+        flaws.append("" if sound else "depth")
+    return next(filter(None, flaws), "")
 
 
 def _flaw_of(keyframe: Keyframe) -> str:

@@ -33,8 +33,8 @@ def scalar(dtype: str, default: Any = MISSING) -> Any:
     )
 
 
-def text() -> Any:
-    return field(metadata={"layout": Layout(None, ())})
+def text(default: Any = MISSING) -> Any:
+    return field(default=default, metadata={"layout": Layout(None, ())})
 
 
 def array(dtype: str, *shape: int, default: Any = MISSING) -> Any:
@@ -109,7 +109,7 @@ def check_size(size: int) -> None:
 
 
 def decode(data: bytes, *expected: type[_Message]) -> _Message:
-    """The message in `data`, which must be of one of the `expected` types."""
+    """The message in `data`, which must be of one of the `expected` types, or extend one."""
     check_size(len(data))
     try:
         version, kind = _HEADER.unpack_from(data)
@@ -118,7 +118,8 @@ def decode(data: bytes, *expected: type[_Message]) -> _Message:
                 f"a message has protocol version {version}, not {PROTOCOL_VERSION}; "
                 "run the same release on every machine"
             )
-        message_type = {each.kind: each for each in expected}[kind]
+        types = [each for base in expected for each in (base, *base.__subclasses__())]
+        message_type = {each.kind: each for each in types}[kind]
         values: dict[str, Any] = {}
         offset = _HEADER.size
         for name, layout in layouts(message_type).items():

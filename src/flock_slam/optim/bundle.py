@@ -28,19 +28,24 @@ class Points(NamedTuple):
 
 
 class Projections(NamedTuple):
-    """N observations: indices of camera and point, undistorted `xy` (N, 2), and its variance."""
+    """N observations: indices of camera and point, undistorted `xy` (N, 2), and its variance.
+
+    `depths` (N, 2) are measured inverse depths and one over their sigmas, or zeros; or it is empty.
+    """
 
     camera: Array
     point: Array
     xy: Array
     variance: Array
+    depths: Array = np.empty((0, 2))
 
     @staticmethod
-    def of_tables(xy: Array, weights: Array) -> "Projections":
+    def of_tables(xy: Array, weights: Array, depths: Array | None = None) -> "Projections":
         """From `xy` (M, K, 2) and inverse variances (M, K), which are 0 where nothing is seen."""
         seen = np.flatnonzero(weights)
         point, camera = np.divmod(seen, weights.shape[1])
-        return Projections(camera, point, xy.reshape(-1, 2).take(seen, 0), 1.0 / weights.take(seen))
+        found = Projections(camera, point, xy.reshape(-1, 2).take(seen, 0), 1 / weights.take(seen))
+        return found if depths is None else found._replace(depths=depths[point, camera])
 
 
 class Blocks(NamedTuple):
@@ -62,7 +67,7 @@ def linearise(
     cauchy_width: float,
     min_depth: float,
 ) -> tuple[Blocks, Array]:
-    """The blocks, and each projection's error in standard deviations.
+    """The blocks, and each projection's error in the image, in standard deviations.
 
     `slots` (K,) number the free cameras from 0, and are negative for the fixed ones. A point whose
     homogeneous depth is under `min_depth` is left out there, and its error is infinite.
@@ -70,11 +75,11 @@ def linearise(
     free, count = max(int(slots.max()) + 1, 0), len(points.coordinates)
     shapes = (free, 6, 6), (free, 6), (count, 3, 3), (count, 3), (count, 3, 6 * free)
     blocks = Blocks(*(np.zeros(shape) for shape in shapes))
-    camera, point, xy, variance = projections
+    camera, point, *measured = projections
     # One layout and one type for each argument, so that the kernel is compiled once.
     indices = (np.ascontiguousarray(each, np.int64) for each in (slots, camera, point))
     values = (
-        np.ascontiguousarray(each, float) for each in (T_world_cam, pivots, *points, xy, variance)
+        np.ascontiguousarray(each, float) for each in (T_world_cam, pivots, *points, *measured)
     )
     given: tuple[Any, ...] = (*indices, *values, cauchy_width, min_depth, *blocks)
     return blocks, _accumulate(*given)
@@ -127,6 +132,7 @@ def _accumulate(
     axes: Array,
     xy: Array,
     variances: Array,
+    depths: Array,
     width: float,
     min_depth: float,
     U: Array,
@@ -150,12 +156,16 @@ def _accumulate(
         errors[i] = np.sqrt((dx * dx + dy * dy) / variances[i])
         weight = 1.0 / (variances[i] + (dx * dx + dy * dy) / width**2)
         a, b, c = X[0] - X[3] * pivots[k, 0], X[1] - X[3] * pivots[k, 1], X[2] - X[3] * pivots[k, 2]
-        for axis in range(2):
-            seen, residual = (y, dy) if axis else (x, dx)
-            u = (T[0, axis] - seen * T[0, 2]) * scale  # the Jacobian by the ray to the point
-            v = (T[1, axis] - seen * T[1, 2]) * scale
-            w = (T[2, axis] - seen * T[2, 2]) * scale
-            by_last = -(u * T[0, 3] + v * T[1, 3] + w * T[2, 3])
+        for axis in range(3 if len(depths) and depths[i, 1] > 0.0 else 2):
+            seen, residual, own = (y, dy, 1.0) if axis else (x, dx, 1.0)
+            if axis == 2:
+                seen, own = X[3] * scale, 0.0
+                residual = depths[i, 0] - seen
+                weight = 1.0 / (1.0 / depths[i, 1] ** 2 + residual**2 / width**2)
+            u = (own * T[0, axis] - seen * T[0, 2]) * scale  # the Jacobian by the ray to the point
+            v = (own * T[1, axis] - seen * T[1, 2]) * scale
+            w = (own * T[2, axis] - seen * T[2, 2]) * scale
+            by_last = (1.0 - own) * scale - (u * T[0, 3] + v * T[1, 3] + w * T[2, 3])
             for j in range(3):
                 J[6 + j] = u * A[j, 0] + v * A[j, 1] + w * A[j, 2] + by_last * A[j, 3]
             for j in range(3):

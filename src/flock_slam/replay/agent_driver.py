@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from flock_slam.agent.agent import Agent
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Feedback
@@ -18,7 +19,6 @@ from flock_slam.model.wire import decode, encode
 from flock_slam.recordings.depth.recording import DepthRecording
 from flock_slam.recordings.recording import Recording
 from flock_slam.replay.read_ahead import ReadAhead
-from flock_slam.replay.replayed_agent import ReplayedAgent
 from flock_slam.replay.stopwatch import Stopwatch
 from flock_slam.report.records import CameraView, FlightRecord
 from flock_slam.runtime.runs import PoseLog
@@ -65,7 +65,7 @@ class AgentDriver:
         self.has_imu = recording.rig.has_imu
         external = flight.odometry is not None
         self._restarts_ns = list(recording.restarts_ns)
-        self.agent = ReplayedAgent(
+        self.agent = Agent(
             self.name,
             recording.rig,
             settings,

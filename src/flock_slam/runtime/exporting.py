@@ -16,6 +16,7 @@ from flock_slam.recordings.stamps import seconds_text
 from flock_slam.recordings.tum import write_tum
 from flock_slam.runtime.colmap import colmap_files
 from flock_slam.runtime.outputs import ply_of, write_atomically
+from flock_slam.server.map.saving import trajectory_runs
 from flock_slam.store.map_store import MapStore
 
 
@@ -25,7 +26,12 @@ def export_map(file: Path, out: Path, formats: Collection[str]) -> list[Path]:
     result, saved = store.result(), store.server.save()
     if not result.trajectories:
         raise StoreError(f"the map {file} is empty: no keyframe ever reached its server")
-    labels, written = _labels(result), []
+    labels, runs, written = _labels(result), trajectory_runs(saved), []
+    folders = dict(zip(runs, labels, strict=False))  # of each run's images
+    for index, (lead, camera) in enumerate(
+        zip(saved["runs.lead"], saved["runs.camera"], strict=True)
+    ):
+        folders[index] = f"{folders[lead]}/cam{camera}" if camera else folders[index]
 
     def write(path: Path, data: bytes) -> None:
         write_atomically(path, partial(Path.write_bytes, data=data))
@@ -39,7 +45,7 @@ def export_map(file: Path, out: Path, formats: Collection[str]) -> list[Path]:
                 written.append(folder / f"{label}.tum")
                 write_atomically(written[-1], partial(write_tum, trajectory=frames))
             if run.map_id == map_id and "kitti" in formats:
-                T_map_cam = frames.poses @ saved["runs.imu_from_camera"][index]
+                T_map_cam = frames.poses @ saved["runs.imu_from_camera"][runs[index]]
                 times = "".join(f"{seconds_text(each)}\n" for each in frames.stamps_ns.tolist())
                 write(folder / "kitti" / label / "poses.txt", _kitti_rows(T_map_cam).encode())
                 write(folder / "kitti" / label / "times.txt", times.encode())
@@ -50,7 +56,7 @@ def export_map(file: Path, out: Path, formats: Collection[str]) -> list[Path]:
             )
             write(folder / "points.ply", ply_of(points))
         if "colmap" in formats:
-            for name, data in colmap_files(saved, map_id, labels):
+            for name, data in colmap_files(saved, map_id, [folders[k] for k in sorted(folders)]):
                 write(folder / "colmap" / name, data)
     return written
 

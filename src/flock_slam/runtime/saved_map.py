@@ -11,6 +11,7 @@ from flock_slam.model.results import Junction, MappedTrajectory
 from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import ServerSettings
 from flock_slam.report.layout import MAP
+from flock_slam.server.map.saving import trajectory_runs
 from flock_slam.store.map_store import MapStore
 
 
@@ -54,7 +55,8 @@ def open_map(path: PathLike, map_id: int | None = None) -> SavedMap:
             )
     elif map_id not in result.map_ids:
         raise StoreError(f"{file} has no map {map_id}; give one of {result.map_ids}")
-    everyone, extrinsics = result.trajectories, store.server.save()["runs.imu_from_camera"]
+    everyone, saved = result.trajectories, store.server.save()
+    extrinsics = saved["runs.imu_from_camera"][trajectory_runs(saved)]
     rows = {name: i for i, name in enumerate(_names(everyone)) if everyone[i].map_id == map_id}
     return SavedMap(
         map_id,

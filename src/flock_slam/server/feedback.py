@@ -35,12 +35,15 @@ class Mirror:
         if whole := self._map_id != run.map_id:
             self._map_id, self._keyframes, self._ids = run.map_id, {}, self._ids[:0]
         table, newest = atlas.keyframes, run.keyframes[-1]
-        covisible = strongest(atlas.covisibility(newest), keyframe_count, 1)
+        views = atlas.with_followers([newest]).tolist()
+        count = -(-keyframe_count // max(int((table.feature_count[views] > 0).sum()), 1))
+        each_ones = [strongest(atlas.covisibility(view), count, 1).tolist() for view in views]
+        covisible = np.array(list(dict.fromkeys(sum(each_ones, [])))[:keyframe_count], np.int64)
         posed = [k for k in covisible.tolist() if self._keyframe_moved(atlas, k)]
         known = self._keyframes | {k: table.T_map_cam[k].copy() for k in posed}
         self._keyframes = {k: known[k] for k in covisible.tolist()}
 
-        ids, descriptors = self._choose_points(atlas, run, covisible)
+        ids, descriptors = self._choose_points(atlas, views, covisible)
         positions, from_others = atlas.points.position[ids], _from_others(atlas, run, ids)
         rows = rows_in(self._ids, ids)
         held = rows >= 0
@@ -85,11 +88,18 @@ class Mirror:
             angle_of(step) > _KEYFRAME_MOVED[0] or np.linalg.norm(step[:3, 3]) > _KEYFRAME_MOVED[1]
         )
 
-    def _choose_points(self, atlas: Atlas, run: Run, covisible: Array) -> tuple[Array, Array]:
+    def _choose_points(
+        self, atlas: Atlas, views: list[int], covisible: Array
+    ) -> tuple[Array, Array]:
         """The best seen of the keyframes' points that are in view: increasing ids, descriptors."""
         points = atlas.well_placed(atlas.points_of(covisible), 3)
-        T_map_cam = atlas.keyframes.T_map_cam[run.keyframes[-1]]
-        ids, _, descriptors = likely_looks(atlas.graph, points, T_map_cam, _MARGIN * run.reach)
+        poses, reaches = atlas.keyframes.T_map_cam, [atlas.run_of(view).reach for view in views]
+        looks = [
+            likely_looks(atlas.graph, points, poses[view], _MARGIN * reach)
+            for view, reach in zip(views, reaches, strict=True)
+        ]
+        ids, first = np.unique(np.concatenate([each[0] for each in looks]), return_index=True)
+        descriptors = np.concatenate([each[2] for each in looks])[first]
         merit = atlas.points.observations[ids] * np.where(rows_in(self._ids, ids) >= 0, 2, 1)
         best = np.sort(strongest(merit, MAX_LOCAL_POINTS, 0))
         return ids[best], descriptors[best]

@@ -8,6 +8,7 @@ from flock_slam.geometry.alignment import align_upright
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.similarity import align_frames, rigid, scale_of, scaled, stretched
+from flock_slam.model.calibration import DepthBias
 from flock_slam.model.ranges import RangeResult
 from flock_slam.ranging.fusion import Fused, FusionJob, run_job
 from flock_slam.server.backend.global_ba import calibrate_and_adjust
@@ -56,6 +57,7 @@ class Solution:
     ranges: RangeResult | None = None
     fused: Fused | None = None  # the answer to a `FusionJob`, which has no states
     cameras: dict[int, Calibrated] = field(default_factory=dict)
+    depth_biases: dict[int, DepthBias] = field(default_factory=dict)
 
 
 def solve(job: Job | FusionJob) -> Solution:
@@ -67,11 +69,13 @@ def solve(job: Job | FusionJob) -> Solution:
     try:
         if job.edges:
             frames = scaled(problem.states.T_map_imu, problem.sizes)
-            if problem.inertial.all():
-                frames, believed = solve_pose_graph(frames, job.edges, problem.fixed)
+            if problem.metric.all():
+                frames, believed = solve_pose_graph(
+                    frames, job.edges, problem.fixed, problem.inertial
+                )
             else:
                 frames, believed = solve_similarity_graph(
-                    frames, job.edges, problem.inertial, problem.fixed
+                    frames, job.edges, problem.inertial, problem.fixed, problem.metric
                 )
             refuted = np.flatnonzero(~believed)
             kept = ~np.isin(claims, refuted)
@@ -103,6 +107,7 @@ def solve(job: Job | FusionJob) -> Solution:
         growth=problem.sizes / job.problem.sizes,
         lenses={int(problem.keyframe_ids[k]): each for k, each in adjusted.intrinsics.items()},
         cameras=cameras,
+        depth_biases={int(problem.keyframe_ids[k]): x for k, x in adjusted.depth_biases.items()},
         ranges=None if ranges is None else ranges.fit(T_old_new),
     )
 
@@ -115,7 +120,9 @@ def overlay(old: Array, new: Array, inertial: Array) -> Array:
 def _corrected(problem: Problem, frames: Array, claims: Array, kept: Array) -> Problem:
     """The problem in new frames, with the `kept` observations. Points follow first observers."""
     old, seen = problem.states, problem.observations
-    sizes = np.where(problem.inertial, 1.0, scale_of(frames))
+    frames = frames.copy()
+    frames[problem.ties[:, 1]] = frames[problem.ties[:, 0]]
+    sizes = np.where(problem.metric, 1.0, scale_of(frames))
     poses, growth = rigid(frames), (sizes / problem.sizes).tolist()
     moves = scaled(poses, np.array(growth)) @ inverse(old.T_map_imu)
     links = tuple(

@@ -25,7 +25,8 @@ class Peer:
 
     run: Run | None = None
     early: dict[int, tuple[Keyframe, int]] = field(default_factory=dict)  # with their sizes
-    early_images: dict[int, KeyframeImage] = field(default_factory=dict)  # by sequence
+    # By sequence, then by camera.
+    early_images: dict[int, dict[int, KeyframeImage]] = field(default_factory=dict)
     mirror: Mirror = field(default_factory=Mirror)
     heard: bool = False
     heard_ns: int = 0
@@ -67,9 +68,10 @@ class Peers:
 
     def hold_image(self, peer: Peer, image: KeyframeImage) -> None:
         """Keep an image that has overtaken its keyframe, if there is room."""
-        held = sum(len(x.jpeg) for each in self for x in each.early_images.values())
+        waiting = (images for each in self for images in each.early_images.values())
+        held = sum(len(x.jpeg) for images in waiting for x in images.values())
         if image.sequence < peer.expected + _MAX_IMAGE_LEAD and held < _MAX_EARLY_BYTES // 4:
-            peer.early_images[image.sequence] = image
+            peer.early_images.setdefault(image.sequence, {})[image.camera] = image
 
     def note_time(self, now_ns: int) -> None:
         """Date what was heard since the last call, and forget those that have long been silent."""

@@ -6,18 +6,17 @@ from contextlib import contextmanager
 import numpy as np
 
 from flock_slam.frontend.jpeg import MOST_BYTES, MOST_PIXELS, decode_jpeg
-from flock_slam.frontend.keyframe_size import resized_keyframe
-from flock_slam.frontend.working_size import WorkingSize
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import MessageError
 from flock_slam.model.log import LoggedWarnings
 from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, Status, Uplink
-from flock_slam.model.plausibility import check_step, check_uplink
+from flock_slam.model.plausibility import check_uplink
 from flock_slam.model.range_messages import Correction, RangeReport
 from flock_slam.model.ranges import Radios
 from flock_slam.model.results import Junction, MappedTrajectory, MapResult, StageTimer, untimed
 from flock_slam.model.samples import NS_PER_S, advancing
 from flock_slam.model.settings import ServerSettings, Settings
+from flock_slam.model.views import View
 from flock_slam.model.wire import check_size, size_of
 from flock_slam.ranging.fusion import FusionJob
 from flock_slam.server.backend.jobs import JobSlot, JobSource
@@ -32,6 +31,7 @@ from flock_slam.server.map.saving import Arrays, arrays_of, fill
 from flock_slam.server.map.trajectories import poses_at
 from flock_slam.server.mapping.culling import cull_behind_window, cull_if_redundant, keep_to_budget
 from flock_slam.server.mapping.insertion import insert
+from flock_slam.server.mapping.intake import check_visitor, drop_empty_runs, runs_for, views_for
 from flock_slam.server.mapping.local_ba import adjust_newest
 from flock_slam.server.optimiser import Job, Solution
 from flock_slam.server.peers import Peer, Peers
@@ -41,14 +41,6 @@ _DEFAULTS = ServerSettings()
 _MAX_WARNINGS = 100
 _SILENCE_NS = 3 * NS_PER_S  # an agent not heard for this long gets no feedback
 _JITTER_SHARE = 0.01  # of the feedback period
-
-
-def _at_working_size(keyframe: Keyframe, run: Run | None) -> Keyframe:
-    """A run of a saved map keeps the size at which it was begun, and another camera its own."""
-    if run and tuple(keyframe.image_size) != run.image_size:
-        return keyframe
-    camera = run.rig.cameras[0].camera if run else WorkingSize(keyframe.rig).camera
-    return resized_keyframe(keyframe, camera.width, camera.height)
 
 
 class Server:
@@ -141,7 +133,10 @@ class Server:
         self._take_image(peer.run, message)
 
     def _take_image(self, run: Run, message: KeyframeImage) -> None:
-        keyframe = run.keyframes[message.sequence]
+        views = self._atlas.with_followers([run.keyframes[message.sequence]]).tolist()
+        keyframe = next((k for k in views if self._atlas.run_of(k).camera == message.camera), None)
+        if keyframe is None:
+            return
         if self._atlas.keyframes.alive[keyframe] and keyframe not in self._atlas.images:
             self.commit_image(message)
             self._atlas.add_image(keyframe, message.jpeg.tobytes())
@@ -160,49 +155,46 @@ class Server:
         return int(self._atlas.keyframes.stamp_ns[run.keyframes[sequence]])
 
     def _accept(self, peer: Peer, message: Keyframe) -> None:
-        atlas, sent = self._atlas, message
-        message = _at_working_size(sent, peer.run)
-        if peer.run:
-            T_odom_imu = atlas.keyframes.T_odom_imu[peer.run.keyframes[-1]]
-            check_step(message, peer.run.rig, self._stamp_of(peer.run, -1), T_odom_imu)
-        elif message.has_imu and self._pinned and not atlas.inertial(np.arange(self._pinned)).any():
-            raise MessageError(
-                f"{message.agent} has an IMU, so it would turn and scale the saved map, which was "
-                "made with none; give --no-imu, or leave out --localize-only"
-            )
-        self.commit(sent)
-        if peer.run is None:
-            peer.run = Run.begun_by(message, len(atlas.runs))
-            peer.run.image_size = tuple(sent.image_size.tolist())
-            atlas.runs.append(peer.run)
+        atlas = self._atlas
+        views = views_for(atlas, peer.run, message)
+        if not peer.run and self._pinned:
+            check_visitor(atlas, message, self._pinned)
+        self.commit(message)
+        before = len(atlas.runs)
         try:
             with self._guarded("a keyframe", message.agent):
-                self._take(peer.run, message)
+                runs = runs_for(atlas, peer.run, message, views)
+                peer.run = runs[0]
+                self._take(runs, views)
         finally:
-            if not peer.run.keyframes:
-                peer.run = None
-                atlas.runs.pop()
-        image = peer.early_images.pop(message.sequence, None)
-        if image and peer.run and image.sequence < peer.expected:
-            self._take_image(peer.run, image)
+            drop_empty_runs(atlas, before)
+            peer.run = peer.run if peer.run and peer.run.keyframes else None
+        for image in peer.early_images.pop(message.sequence, {}).values():
+            if peer.run and image.sequence < peer.expected:
+                self._take_image(peer.run, image)
 
     def _warn(self, text: str) -> None:
         if text not in self._warnings and len(self._warnings) < _MAX_WARNINGS:
             self._warnings.append(text)
 
-    def _take(self, run: Run, message: Keyframe) -> None:
+    def _take(self, runs: list[Run], views: list[View]) -> None:
         with self._timer("association"):
-            keyframe = insert(self._atlas, run, message, self._settings.rematch)
+            keyframes = [
+                insert(self._atlas, run, view.keyframe, self._settings.rematch, view.depths)
+                for run, view in zip(runs, views, strict=True)
+            ]
             self._schedule.rematch_some()
         with self._timer("local BA"):
-            adjust_newest(self._atlas, run)
+            adjust_newest(self._atlas, runs[0])
         with self._timer("places"):
-            self._schedule.note(self._loop_closer.consider(keyframe))
+            for keyframe in keyframes:
+                self._schedule.note(self._loop_closer.consider(keyframe))
         with self._timer("culling"):
-            self._cull(run)
+            self._cull(runs[0])
 
     def _cull(self, run: Run) -> None:
         atlas, spared = self._atlas, self._loop_closer.keyframes_in_use() | set(range(self._pinned))
+        spared |= {atlas.lead_of(x.keyframes[end]) for x in atlas.runs if x.lead for end in (0, -1)}
         if self._settings.cull:
             cull_behind_window(atlas, run, spared)
             for keyframe in self._loop_closer.release():
@@ -291,9 +283,10 @@ class Server:
     def result(self, frames: bool = True) -> MapResult:
         """The maps as they stand; without `frames`, only the keyframes' poses are worked out."""
         atlas = self._atlas
+        leads = [run for run in atlas.runs if not run.lead]
         points = atlas.well_placed(np.arange(len(atlas.points)), 3)
         return MapResult(
-            (*(self._trajectory(run, frames) for run in atlas.runs), *self._ranging.thin_runs()),
+            (*(self._trajectory(run, frames) for run in leads), *self._ranging.thin_runs()),
             atlas.points.position[points],
             atlas.points.map_id[points],
             tuple(map(self._junction, self._loop_closer.loops)),
@@ -331,7 +324,7 @@ class Server:
 
     def _junction(self, closure: Closure) -> Junction:
         atlas, ids = self._atlas, (closure.query, closure.candidate)
-        run, other = map(atlas.run_of, ids)
+        run, other = (atlas.run_of(keyframe).first for keyframe in ids)
         stamps = atlas.keyframes.stamp_ns[list(ids)]
         here, there = poses_at(atlas, run, stamps[:1]), poses_at(atlas, other, stamps[1:])
         return Junction(

@@ -21,7 +21,7 @@ from flock_slam import __version__
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.errors import StoreError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = b"FLOK"
 _MAGIC = b"SQLite format 3\0"
 _HEADER_BYTES = 100

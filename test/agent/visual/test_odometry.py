@@ -4,7 +4,7 @@ import numpy as np
 from synthetic import CAMERA, T_IMU_CAM, Circling, Room, ns
 
 from flock_slam.agent.agent import Agent
-from flock_slam.agent.visual.odometry import MonocularOdometry
+from flock_slam.agent.visual.odometry import VisualOdometry
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.lie import apply, exp_so3, inverse, transform
 from flock_slam.model.samples import Frame, ImuSamples, Trajectory
@@ -15,7 +15,7 @@ from flock_slam.report.scores import ate
 
 def follow(poses, tracks):
     """The error of the odometry of frames at 10 Hz, and how many had a pose."""
-    source, found, stamps = MonocularOdometry(CAMERA), {}, [ns(k / 10) for k in range(len(poses))]
+    source, found, stamps = VisualOdometry(CAMERA), {}, [ns(k / 10) for k in range(len(poses))]
     for stamp_ns, each in zip(stamps, tracks, strict=True):
         source.update(ImuSamples.join([]), stamp_ns, each, False)
         if source.motion:

@@ -7,6 +7,7 @@ from synthetic import NOISE, T_IMU_CAM, Circling, Room, numeric_jacobian, serve,
 from flock_slam.geometry.alignment import align_upright
 from flock_slam.geometry.lie import angle_of, exp_so3, inverse, transform, yaw_rotation
 from flock_slam.model.settings import ServerSettings
+from flock_slam.server.backend.global_ba import track_inflation
 from flock_slam.server.backend.pose_graph import Edge, solve_pose_graph
 from flock_slam.server.backend.problem import States
 from flock_slam.server.mapping.local_ba import MotionFactor, nudge, solve_window
@@ -50,7 +51,10 @@ def test_the_local_solver_and_gtsam_find_the_same_optimum():
     start, random = copied(theirs), np.random.default_rng(0)
     for k in range(1, len(start.bias)):
         nudge(start, k, random.normal(size=15) * np.repeat([0.002, 0.02, 0.02, 0.0, 0.0], 3))
-    ours = solve_window(replace(job.problem, states=start), np.arange(len(start.bias)), 12)[0]
+    seen = job.problem.observations
+    weighed = replace(seen, sigma=seen.sigma * track_inflation(job.problem))
+    problem = replace(job.problem, states=start, observations=weighed)
+    ours = solve_window(problem, np.arange(len(start.bias)), 12)[0]
     assert (
         np.abs(ours.T_map_imu - theirs.T_map_imu).max()
         < 0.002

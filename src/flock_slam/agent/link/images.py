@@ -24,19 +24,19 @@ class ImageQueue:
     def __init__(self, enabled: bool) -> None:
         self._enabled, self._encoder = enabled, JpegEncoder()
         self._waiting: deque[KeyframeImage] = deque()
-        self._last: Keyframe | None = None  # whose image was taken
-        self._credit = float(_MOST_CREDIT)  # bytes, as of then
+        # By camera: the last keyframe whose image was taken, and the credit in bytes as of then.
+        self._last: dict[int, tuple[Keyframe, float]] = {}
         self._sent_ns: int | None = None
 
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def offer(self, keyframe: Keyframe, image: Array) -> None:
+    def offer(self, keyframe: Keyframe, image: Array, camera: int = 0) -> None:
         """Queue the keyframe's image, if one is due."""
-        last, credit = self._last, float(_MOST_CREDIT)
+        (last, left), credit = self._last.get(camera, (None, 0.0)), float(_MOST_CREDIT)
         if last is not None and last.run_id == keyframe.run_id:
             gap_s = (keyframe.stamp_ns - last.stamp_ns) / NS_PER_S
-            credit = min(self._credit + gap_s * _BYTES_PER_S, credit)
+            credit = min(left + gap_s * _BYTES_PER_S, credit)
             step = inverse(last.odom_from_imu) @ keyframe.odom_from_imu
             turn, shift = angle_of(step), np.linalg.norm(step[:3, 3])
             is_new = turn > _NEW_VIEW[0] or shift > _NEW_VIEW[1]
@@ -45,9 +45,9 @@ class ImageQueue:
         if not self._enabled:
             return
         jpeg = self._encoder.encode(image)
-        self._last, self._credit = keyframe, credit - len(jpeg)
+        self._last[camera] = keyframe, credit - len(jpeg)
         self._waiting.append(
-            KeyframeImage(keyframe.agent, keyframe.run_id, keyframe.sequence, jpeg)
+            KeyframeImage(keyframe.agent, keyframe.run_id, keyframe.sequence, jpeg, camera)
         )
         if len(self._waiting) > _MOST_WAITING:  # thin them out, so that every stretch keeps some
             self._waiting = deque(list(self._waiting)[::2])

@@ -38,11 +38,24 @@ _DIFFERENCES = np.array(
 
 
 class OnlineCalibration:
-    """Makes the views of observations when they are used, by the newest estimate."""
+    """Makes the first camera's views of observations when they are used, by the newest estimate."""
+
+    is_first = True
 
     def __init__(self, state: FilterState, given: MountedCamera) -> None:
         self._state, self._given = state, given
         self.pixel_noise = PixelNoise()
+        self.terms = state.first_extra  # where its `DEPTH_TERMS` begin, if it has any
+
+    @property
+    def poses(self) -> Array:
+        return self._state.clones
+
+    def in_state(self, rows: Array) -> Array:
+        """The `rows` of `linearise_tracks`, with a column for each of `track_columns`."""
+        state = self._state
+        lacking = 4 + state.first_landmark - state.track_columns.start - rows.shape[2]
+        return np.concatenate([rows, np.zeros((*rows.shape[:2], lacking))], 2) if lacking else rows
 
     @property
     def T_imu_cam(self) -> Array:

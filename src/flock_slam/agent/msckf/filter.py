@@ -4,14 +4,14 @@ import numpy as np
 
 from flock_slam.agent.msckf.adaptation import AdaptiveNoise
 from flock_slam.agent.msckf.calibration import OnlineCalibration
-from flock_slam.agent.msckf.gate import ChiSquareGate
-from flock_slam.agent.msckf.msckf_update import msckf_update
+from flock_slam.agent.msckf.further_camera import FurtherCamera, extra_sigmas
 from flock_slam.agent.msckf.noise_meter import NoiseMeter
 from flock_slam.agent.msckf.pixel_noise import PIXEL_SIGMA as PIXEL_SIGMA
-from flock_slam.agent.msckf.slam_landmarks import SlamLandmarks
+from flock_slam.agent.msckf.slam_landmarks import CameraTerms
 from flock_slam.agent.msckf.state import TIME_OFFSET, VELOCITY, FilterState, Motion, Start
-from flock_slam.agent.msckf.window import MIN_VIEWS, SlidingWindow
+from flock_slam.agent.msckf.tracked_camera import TrackedCamera
 from flock_slam.agent.msckf.zero_velocity import ZeroVelocity
+from flock_slam.frontend.layout import Layout
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
@@ -19,6 +19,7 @@ from flock_slam.model.rig import MountedCamera
 from flock_slam.model.samples import NS_PER_S, ImuSamples
 from flock_slam.model.settings import AgentSettings
 
+DEPTH_GAP_NS = 95_000_000  # between frames whose depths are worth measuring: those of the clones
 _TURN_RATE_SPAN_NS = 40_000_000  # one sample is mostly vibration, which would pin the time offset
 _CLONE_GAP_S = 0.095  # a wider window gives more parallax for the same number of poses
 _SLOW_CLONE_GAP_S = 0.29  # the gap while the camera has moved less than the baseline below
@@ -37,18 +38,32 @@ class Filter:
     """Fuses the IMU with tracks: call `propagate`, then `update`, for every frame."""
 
     def __init__(
-        self, start: Start, given: MountedCamera, noise: NoiseMeter, settings: AgentSettings
+        self,
+        start: Start,
+        given: MountedCamera,
+        noise: NoiseMeter,
+        settings: AgentSettings,
+        layout: Layout | None = None,
     ) -> None:
+        """`given` is the first camera of the `layout`, or else the only one."""
+        layout = layout or Layout.of((given,))
         clones = settings.window + 1  # the window, and the frame at hand
-        self.state = FilterState(start, clones, settings.landmarks)
+        self.state = FilterState(
+            start, clones, settings.landmarks * len(layout.tracked), extra_sigmas(layout)
+        )
         self.camera = OnlineCalibration(self.state, given)
         self.adaptation = AdaptiveNoise(self.state)
         self._noise = noise
         self._noise_gained = np.zeros((3, 3))
-        self._window = SlidingWindow(clones)
-        self._gate = ChiSquareGate()
         self._zero_velocity = ZeroVelocity(self.state)
-        self._landmarks = SlamLandmarks(self.state, self._window, self._gate)
+        terms: list[CameraTerms] = [self.camera]
+        terms += [FurtherCamera(self.state, layout, k) for k in range(1, len(layout.cameras))]
+        self._cameras = [
+            TrackedCamera(self.state, each, sigma > 0, settings.landmarks)
+            for each, sigma in zip(terms, layout.depth_sigmas, strict=True)
+        ]
+        self._window = self._cameras[0].window  # all have the same clones
+        self._ranged_ns: int | None = None  # the last image that came with depths
 
     def propagate(self, imu: ImuSamples, stamp_ns: int) -> None:
         """Advance to the instant of the image stamped `stamp_ns`."""
@@ -63,32 +78,31 @@ class Filter:
         self._noise_gained = R @ self._noise.accel_floor @ R.T * gain_s
         state.propagate(imu.steps(state.motion.stamp_ns, to_ns), to_ns, spectra)
         state.P[TIME_OFFSET, TIME_OFFSET] += self.adaptation.offset_spectrum * span_s
-        if not self.at_rest:
-            self._landmarks.drift(span_s)
+        for each in self._cameras:
+            each.window.open(stamp_ns)
+            if not self.at_rest:
+                each.landmarks.drift(span_s)
         steps = imu.steps(to_ns - _TURN_RATE_SPAN_NS, to_ns)
         turn_rate = steps[:, 0] @ steps[:, 1:4] / steps[:, 0].sum() - state.motion.bias[:3]
         # At rest the turn rate is all noise, from which a false time offset would be learnt.
-        state.clone(
-            self._window.open(stamp_ns), self.camera.T_imu_cam, turn_rate * (not self.at_rest)
-        )
+        state.clone(self._window.current, self.camera.T_imu_cam, turn_rate * (not self.at_rest))
 
     def update(self, tracks: Tracks, looks_still: bool) -> Array:
         """Correct the state with the frame's tracks; return the ids of the outliers."""
         self.state.hold_calibration = looks_still  # such a view shows only noise to learn from
         self._zero_velocity.update(looks_still)
-        keep = self._clone_is_worth_keeping()
-        self.camera.pixel_noise.listen(int(self._window.stamps_ns[self._window.current]), tracks)
-        self._window.record(tracks.ids, tracks.xy)
-        outliers = self._landmarks.update(self.camera, self._noise_gained)
-        if self._landmarks.jolted:
+        keep = not self._awaits_depth(tracks) and self._clone_is_worth_keeping()
+        outliers = [
+            camera.update(own, keep, self._noise_gained if k == tracks.best_camera else None)
+            for k, (camera, own) in enumerate(zip(self._cameras, tracks.by_camera, strict=False))
+        ]
+        if any(each.landmarks.jolted for each in self._cameras):
             self.adaptation.note_jolt()
-        if keep:  # tracks that ended in between have waited for this, to share one update
-            outliers |= msckf_update(
-                self.state, self._window, self._gate, self._landmarks, self.camera
-            )
-        outlier_ids = self._window.ids[outliers & self._window.alive]
-        self._marginalise(outliers, keep)
-        return outlier_ids
+        if keep:
+            self._zero_velocity.note_kept_clone()
+        for each in self._cameras:
+            each.close(keep)
+        return np.concatenate(outliers)
 
     @property
     def at_rest(self) -> bool:
@@ -97,11 +111,11 @@ class Filter:
     @property
     def tested(self) -> int:
         """How many tracks and landmarks have been put to the chi-square test."""
-        return self._gate.tested
+        return sum(each.gate.tested for each in self._cameras)
 
     @property
     def failed(self) -> int:
-        return self._gate.failed
+        return sum(each.gate.failed for each in self._cameras)
 
     def reported_motion(self) -> Motion:
         """A copy of the state, its covariance raised by the noise that the filter leaves out."""
@@ -115,14 +129,21 @@ class Filter:
         )
 
     def landmarks_cam(self) -> tuple[Array, Array]:
-        """The track ids (N,) of the state's landmarks, and where they are in the camera (N, 3)."""
-        return self._landmarks.in_camera()
+        """The track ids (N,) of the first camera's landmarks, and where they are in it (N, 3)."""
+        return self._cameras[0].landmarks.in_camera()
 
     def past_poses(self) -> dict[int, Array]:
         """`T_odom_imu` as now estimated for the frames in the window, by image stamp."""
         kept = self._window.kept
         poses = self.state.clones[kept] @ inverse(self.camera.T_imu_cam)
         return dict(zip(self._window.stamps_ns[kept].tolist(), poses, strict=True))
+
+    def _awaits_depth(self, tracks: Tracks) -> bool:
+        """Whether a frame with depths is about to come, and this one has none."""
+        now_ns = int(self._window.stamps_ns[self._window.current])
+        if any(each.depths is not None for each in tracks.by_camera):
+            self._ranged_ns = now_ns
+        return self._ranged_ns is not None and 0 < now_ns - self._ranged_ns < DEPTH_GAP_NS
 
     def _clone_is_worth_keeping(self) -> bool:
         window, clones = self._window, self.state.clones
@@ -133,16 +154,6 @@ class Filter:
         last, now = window.kept[-1], window.current
         gap_s = (window.stamps_ns[now] - window.stamps_ns[last]) / NS_PER_S
         baseline = np.linalg.norm(clones[now, :3, 3] - clones[last, :3, 3])
-        unseen = np.count_nonzero(~window.seen[:, last] & (window.landmarks < 0))
-        hurried = baseline > _CLONE_BASELINE_M or unseen > 0.5 * len(window.ids)
+        unseen = (each.mostly_unseen_from(last) for each in self._cameras)
+        hurried = baseline > _CLONE_BASELINE_M or any(unseen)
         return bool(gap_s > (_CLONE_GAP_S if hurried else _SLOW_CLONE_GAP_S))
-
-    def _marginalise(self, outliers: Array, keep: bool) -> None:
-        """Drop the outliers, the tracks that are spent, and the clone that leaves the window."""
-        window = self._window
-        spent = ~window.alive & (keep | (window.seen.sum(axis=1) < MIN_VIEWS))
-        self.state.remove_landmarks(window.forget(outliers | spent))
-        if keep:
-            self._zero_velocity.note_kept_clone()
-        if (oldest := window.close(keep)) is not None:
-            self.state.move_anchors(oldest, window.current)

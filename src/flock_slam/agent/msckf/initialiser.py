@@ -3,7 +3,8 @@
 In motion, the IMU gives the camera's path over a second or two as a function of velocity, gravity
 and both biases in the IMU's first frame, the camera's time offset, and the IMU's mean noise from
 each view to the next. These are fitted to the tracks, with the points eliminated. Scale is not a
-separate unknown, so there is no alignment step to go wrong.
+separate unknown, so there is no alignment step to go wrong. With measured depths, a fifth of a
+second will do, at any speed.
 """
 
 from collections.abc import Callable, Sequence
@@ -63,6 +64,10 @@ def start_at_rest(imu: ImuSamples, first_ns: int, last_ns: int, offset_s: float)
     return Start(_motion_of(end_ns, x, root @ root.T), offset_s, _REST_OFFSET_SIGMA_S)
 
 
+def has_depths(tracks: Tracks) -> bool:
+    return tracks.depths is not None and int(np.count_nonzero(tracks.depths[:, 1])) >= _MIN_TRACKS
+
+
 def start_in_motion(
     imu: ImuSamples,
     frames: Sequence[tuple[int, Tracks]],
@@ -85,18 +90,21 @@ def fit_start(
     """As `start_in_motion`, but in place of None it says what is lacking."""
     picks = np.unique(np.linspace(0, len(frames) - 1, _VIEWS).round().astype(int))
     views = [(frames[i][0] + round(mounted.time_offset_s * NS_PER_S), frames[i][1]) for i in picks]
-    early, middle, whole = (
-        _Fit(imu, views[:count], mounted.T_imu_cam, spectra)
-        for count in (_FIRST_VIEWS, (_FIRST_VIEWS + _VIEWS) // 2, _VIEWS)
+    early, whole = (
+        _Fit(imu, views[:count], mounted.T_imu_cam, spectra) for count in (_FIRST_VIEWS, _VIEWS)
     )
     if min(early.tracks, whole.tracks) < _MIN_TRACKS:
         return "corners that stay in view: there are too few, or the camera moves too fast"
-    trials = [
-        early.solve(early.prior_mean + _TRIAL_SPEED * direction, 5)
-        for direction in (*np.eye(3, _UNKNOWNS), *-np.eye(3, _UNKNOWNS))
-    ]
-    trials.sort(key=lambda trial: trial[0])
-    _, x = min((middle.solve(x, 6) for _, x in trials[:2]), key=lambda trial: trial[0])
+    if all(has_depths(tracks) for _, tracks in views[:2]):
+        _, x = early.solve(early.prior_mean, 25)
+    else:
+        middle = _Fit(imu, views[: (_FIRST_VIEWS + _VIEWS) // 2], mounted.T_imu_cam, spectra)
+        trials = [
+            early.solve(early.prior_mean + _TRIAL_SPEED * direction, 5)
+            for direction in (*np.eye(3, _UNKNOWNS), *-np.eye(3, _UNKNOWNS))
+        ]
+        trials.sort(key=lambda trial: trial[0])
+        _, x = min((middle.solve(x, 6) for _, x in trials[:2]), key=lambda trial: trial[0])
     _, x = whole.solve(x, 25)
     _, _, fitting_share, information, _ = whole.linearise(x)
     covariance = np.linalg.inv(information)
@@ -164,8 +172,13 @@ class _Fit:
         rows = np.stack([tracks.rows_of(ids) for _, tracks in frames], axis=1)
         self._seen = rows >= 0
         self._views = np.zeros((*rows.shape, 6))
+        depths = np.zeros((*rows.shape, 2))
         for i, (_, tracks) in enumerate(frames):
-            self._views[self._seen[:, i], i] = whitened_views(tracks)[rows[self._seen[:, i], i]]
+            seen = self._seen[:, i]
+            self._views[seen, i] = whitened_views(tracks)[rows[seen, i]]
+            depths[seen, i] = 0.0 if tracks.depths is None else tracks.depths[rows[seen, i]]
+        self._depths = depths if depths.any() else None
+        self._freedom = 2 * self._seen.sum(axis=1) + np.count_nonzero(depths[..., 1], axis=1) - 2
         self._anchors = self._seen.argmax(axis=1)
         self.tracks = int(self._seen.sum(axis=0).min())
         steps = imu.steps(frames[0][0], frames[-1][0])
@@ -205,8 +218,9 @@ class _Fit:
 
     def linearise(self, x: Array) -> _Linearised:
         poses, J = self.path(x)
-        _, rows, counts = linearise_tracks(poses, self._views, self._seen, self._anchors)
-        freedom = 2 * self._seen.sum(axis=1) - 2
+        observed = self._views, self._seen, self._anchors, self._depths
+        _, rows, counts = linearise_tracks(poses, *observed)
+        rows, freedom = rows[..., : 4 + len(J)], self._freedom
         residual = np.where(
             counts > 0, (rows[:, :, 0] ** 2).sum(axis=1) / freedom / _TOLERANCE, 1e4
         )

@@ -7,10 +7,9 @@ The three equations that the projection leaves over initialise a SLAM landmark, 
 
 import numpy as np
 
-from flock_slam.agent.msckf.calibration import OnlineCalibration
 from flock_slam.agent.msckf.gate import ChiSquareGate, chi_square_limit, mahalanobis
-from flock_slam.agent.msckf.reprojection import VIEW_SIZE, linearise_tracks
-from flock_slam.agent.msckf.slam_landmarks import SlamLandmarks
+from flock_slam.agent.msckf.reprojection import linearise_tracks
+from flock_slam.agent.msckf.slam_landmarks import CameraTerms, SlamLandmarks, unbiased
 from flock_slam.agent.msckf.state import FilterState
 from flock_slam.agent.msckf.window import MIN_VIEWS, SlidingWindow
 from flock_slam.geometry.arrays import Array, kernel
@@ -23,27 +22,35 @@ def msckf_update(
     window: SlidingWindow,
     gate: ChiSquareGate,
     landmarks: SlamLandmarks,
-    camera: OnlineCalibration,
+    camera: CameraTerms,
 ) -> Array:
     """Use the tracks that ended or outlast the window; return the mask of the outliers."""
     outliers, lengths = np.zeros(len(window.ids), bool), window.seen.sum(axis=1)
     due = ~window.alive | window.seen[:, window.kept[0]] if window.full else ~window.alive
     # With many slots free, waiting for a track to fill the window would leave them idle.
-    eager = window.alive & (lengths > MIN_VIEWS) & (3 * landmarks.free > len(state.anchors))
-    chosen = np.flatnonzero((due | eager) & (lengths >= MIN_VIEWS))
+    eager = window.alive & ((lengths > MIN_VIEWS) | window.have_depth()) & landmarks.are_few
+    due = due & window.constrains()
+    chosen = np.flatnonzero(due | eager)
     if len(chosen) == 0:
         return outliers
     seen = window.seen[chosen]
     anchors = np.where(seen, window.stamps_ns, np.iinfo(np.int64).min).argmax(axis=1)
-    views = np.zeros((*seen.shape, VIEW_SIZE))
-    views[seen] = camera.views(window.xy[chosen][seen], seen.nonzero()[1])
-    points, rows, counts = linearise_tracks(state.clones, views, seen, anchors)
+    observed = window.xy[chosen]
+    own = camera.views(observed[seen, :2], seen.nonzero()[1])
+    views = np.zeros((*seen.shape, own.shape[1]))
+    views[seen] = own
+    depths = unbiased(observed[..., 2:], state, camera) if window.ranged else None
+    points, rows, counts = linearise_tracks(camera.poses, views, seen, anchors, depths)
     promoted = _best_landmarks(points, rows, lengths[chosen], window.alive[chosen])[
         : landmarks.free
     ]
     used = due[chosen]
     used[promoted] = True
+    if window.ranged:  # every new track is a candidate, and few are used
+        chosen, points, rows, counts = chosen[used], points[used], rows[used], counts[used]
+        promoted, used = np.cumsum(used)[promoted] - 1, used[used]
 
+    rows = camera.in_state(rows)
     P_tracks = np.ascontiguousarray(state.P[state.track_columns, state.track_columns])
     errors, constraints = _gate_tracks(rows, np.where(used, counts, 0), P_tracks, gate.width)
     passed = errors < gate.width
@@ -53,8 +60,9 @@ def msckf_update(
         state.update_clones(constraints)
 
     window.seen[chosen[used]] = False
-    gate.count(passed[used])
-    gate.adapt(errors[used])
+    tested = used & (lengths[chosen] > 1)
+    gate.count(passed[tested])
+    gate.adapt(errors[tested])
     outliers[chosen[used & ~passed]] = True
     return outliers
 

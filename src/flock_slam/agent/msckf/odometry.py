@@ -18,6 +18,7 @@ from flock_slam.agent.msckf.starter import Starter, Waiting
 from flock_slam.agent.msckf.state import Motion, Start
 from flock_slam.agent.msckf.watchdog import Watchdog
 from flock_slam.agent.odometry import Health, InertialOdometry, odometry_at
+from flock_slam.frontend.layout import Layout
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.calibration import CalibrationEstimate
@@ -39,18 +40,25 @@ class VisualInertialOdometry(InertialOdometry):
     With a `handover`, it goes on in the frame of an odometry that has failed.
     """
 
-    def __init__(self, rig: Rig, settings: AgentSettings, handover: Handover | None = None) -> None:
+    def __init__(
+        self,
+        rig: Rig,
+        settings: AgentSettings,
+        handover: Handover | None = None,
+        layout: Layout | None = None,
+    ) -> None:
         super().__init__(rig)
+        self._layout = layout or Layout.of(rig.cameras[:1])
         self._rig, self._mount, self._settings = rig, rig.cameras[0], settings
         self._noise = NoiseMeter(rig.imu_noise.in_flight())
-        self._starter, self._handover = Starter(self._mount, self._noise), handover
+        self._starter, self._handover = Starter(self._layout.cameras, self._noise), handover
         self._start: Start | None = None
         self._start_ns = 0  # the stamp of its frame
         self._inherited = np.zeros((15, 15))  # the covariance that the handover adds
         self._filter: Filter | None = None
         self._rest, self._history = (
             RestDetector(self._noise),
-            RestHistory((self._noise, self._mount)),
+            RestHistory((self._noise, self._mount, self._layout)),
         )
         self._coasting: Coasting | None = None
         self._ahead: Coasting | None = None  # of a copy of the filter, while no image comes
@@ -105,7 +113,7 @@ class VisualInertialOdometry(InertialOdometry):
         last, handover = self.motion, self._handover
         if last is not None:
             handover = Handover(last, (not self._coasting and self._watchdog.trusted) or last)
-        return VisualInertialOdometry(self._rig, self._settings, handover)
+        return VisualInertialOdometry(self._rig, self._settings, handover, self._layout)
 
     def expected_turn(self, imu: ImuSamples, before_ns: int | None, frame: Frame) -> Array:
         self._image = frame.image
@@ -145,7 +153,7 @@ class VisualInertialOdometry(InertialOdometry):
                 self.failure = self._watchdog.check(stamp_ns, self._filter)
                 if self.failure:
                     flown_s = (stamp_ns - self._start_ns) / NS_PER_S
-                    evidence = len(tracks.ids), self.time_offset_s, flown_s
+                    evidence = len(tracks.best), self.time_offset_s, flown_s
                     self.failure += f"; {likeliest_causes(imu, self._mount, *evidence)}"
         return outliers
 
@@ -154,7 +162,7 @@ class VisualInertialOdometry(InertialOdometry):
         return round(self.time_offset_s * NS_PER_S)
 
     def _filter_from(self, start: Start) -> Filter:
-        return Filter(start, self._mount, self._noise, self._settings)
+        return Filter(start, self._mount, self._noise, self._settings, self._layout)
 
     def _try_start(self, imu: ImuSamples, frame: Waiting) -> Array:
         """Once there is a start, the filter catches up from there."""
@@ -196,7 +204,8 @@ class VisualInertialOdometry(InertialOdometry):
     def _can_see(self, imu: ImuSamples, frame: Observed, estimator: Filter) -> bool:
         """Whether the filter can take the frame. Coasts up to it, if that is needed."""
         (stamp_ns, tracks), seen = frame, self._past[-1]
-        blind = np.count_nonzero(tracks.ages >= _FOLLOWED_AGE) < _MIN_FOLLOWED
+        followed = (np.count_nonzero(each.ages >= _FOLLOWED_AGE) for each in tracks.by_camera)
+        blind = max(followed) < _MIN_FOLLOWED
         if self._coasting is None:
             if not blind and stamp_ns - seen.stamp_ns <= _GAP_NS:
                 return True

@@ -7,6 +7,7 @@ evaluated, so the filter stays consistent without first-estimate Jacobians.
 
 A track's history is `seen` (C,) and `views` (C, 6) over C cameras: x, y, and the 2x2 matrix that
 whitens an error in them. Views of `VIEW_SIZE` also say how they depend on the calibration.
+Where depth is measured, `depths` (C, 2) are inverse depths and one over their sigmas, or zeros.
 """
 
 import numpy as np
@@ -24,6 +25,8 @@ TWIST = slice(_TURN_RATE, _VELOCITY + 3)  # the camera's turn rate and velocity,
 CURVATURE = slice(_CURVATURE, _CURVATURE + 6)  # xx, xy, yy: of the whitened column, then the row
 VIEW_SIZE = CURVATURE.stop
 IMAGE_TERMS = 1 + WARP_TERMS  # the readout time, then the warp's
+DEPTH_TERMS = 2  # a measured inverse depth's offset, and the error of its scale
+FURTHER_TERMS = DEPTH_TERMS + 6  # those, then a further camera's extrinsics
 
 _MIN_INVERSE_DEPTH = 1e-3  # 1/m; anything farther is as good as infinitely far
 # Without parallax a point is taken to be far, so that it says much of rotation and little of
@@ -63,7 +66,7 @@ def observe(
     False if the landmark is not in front of the camera.
     """
     transfer(T_world_anchor, T_world_cam, landmark, out)
-    calibrating, columns = out.shape[1] > 10, 10
+    calibrating, columns = out.shape[1] > 10 and len(view) == VIEW_SIZE, 10
     if len(view) == VIEW_SIZE:
         _roll_shutter(view, landmark[2], out)
         columns += calibrating
@@ -89,6 +92,37 @@ def observe(
         for j in range(11, 10 + IMAGE_TERMS):
             out[0, j], out[1, j] = -gain * out[0, j], -gain * out[1, j]
     return True
+
+
+@fast_kernel
+def observe_depth(
+    T_world_anchor: Array, T_world_cam: Array, landmark: Array, depth: Array, out: Array
+) -> bool:
+    """As `observe`, but only row 0 is written: of the inverse depth, and by `DEPTH_TERMS` too."""
+    transfer(T_world_anchor, T_world_cam, landmark, out)
+    if not out[2, 0] > MIN_FORWARD:
+        return False
+    weight, expected = depth[1], landmark[2] / out[2, 0]
+    out[0, 0] = weight * (depth[0] - expected)
+    for j in range(1, 10):
+        out[0, j] = weight * ((j == 3) - expected * out[2, j]) / out[2, 0]
+    out[0, 10], out[0, 11] = weight, weight * expected
+    return True
+
+
+@fast_kernel
+def by_extrinsics(T_world_anchor: Array, T_world_cam: Array, J: Array) -> None:
+    """Fill the last six columns of `J`, for an error on the right of both poses."""
+    first = J.shape[1] - 6
+    for i in range(len(J)):
+        J[i, first:] = 0.0
+        for T, sign in ((T_world_anchor, 1.0), (T_world_cam, -1.0)):
+            for k in range(3):
+                a, b = (k + 1) % 3, (k + 2) % 3
+                turning = J[i, 4 + k] + J[i, 7 + a] * T[b, 3] - J[i, 7 + b] * T[a, 3]
+                for j in range(3):
+                    J[i, first + j] += sign * turning * T[k, j]
+                    J[i, first + 3 + j] += sign * J[i, 7 + k] * T[k, j]
 
 
 @fast_kernel
@@ -134,48 +168,95 @@ def _project_onto_null_space(rows: Array, count: int) -> None:
 
 
 @fast_kernel
+def _depth_prior(
+    poses: Array, views: Array, depths: Array, seen: Array, anchor: int
+) -> tuple[float, float, float]:
+    """The best measured inverse depth, as the anchor would have it; or else the usual belief."""
+    best, prior = 0.0, _DEPTH_PRIOR
+    for c in range(len(depths)):
+        if seen[c] and depths[c, 1] > best:
+            A, C, rho, forward = poses[anchor], poses[c], depths[c, 0], 0.0
+            for i in range(3):
+                ray = C[i, 0] * views[c, 0] + C[i, 1] * views[c, 1] + C[i, 2]
+                forward += A[i, 2] * (ray + rho * (C[i, 3] - A[i, 3]))
+            if forward > MIN_FORWARD:
+                best = depths[c, 1]
+                prior = (rho / forward, 1.0 / (best * forward**2), _MIN_INVERSE_DEPTH)
+    return prior
+
+
+@fast_kernel
 def linearise_track(
-    poses: Array, views: Array, seen: Array, anchor: int, landmark: Array, rows: Array
+    poses: Array,
+    views: Array,
+    depths: Array,
+    seen: Array,
+    anchor: int,
+    landmark: Array,
+    rows: Array,
 ) -> int:
     """Triangulate a track into `landmark`, write its equations to `rows`, and count them.
 
-    `rows` is (2C + 1, 4 + K + 6C): residual, then Jacobians by the landmark, by the K image terms
-    if the views have them, and by the poses. Only the first three rows involve the landmark; the
-    rest are the MSCKF's constraint. A track that fits no point gives 0.
+    `rows` have the residual, then Jacobians by the landmark, by the image terms if the views have
+    them, by the poses, and by `DEPTH_TERMS` unless `depths` is empty. Only the first three rows
+    involve the landmark; the rest are the MSCKF's constraint. A track that fits no point gives 0.
     """
-    if not triangulate_anchored(poses, views, seen, anchor, _DEPTH_PRIOR, landmark):
+    prior = _depth_prior(poses, views, depths, seen, anchor)
+    if not triangulate_anchored(poses, views, seen, anchor, prior, landmark):
         return 0
-    first = rows.shape[1] - 6 * len(poses)
-    out, count = np.empty((3, 6 + first)), 1
-    rows[:] = 0.0
+    first = 4 + (IMAGE_TERMS if views.shape[1] == VIEW_SIZE else 0)
+    out, ranged, count = np.empty((3, 6 + first)), np.empty((3, 10 + DEPTH_TERMS)), 1
     # The belief that points are far must not reach the poses: it would stretch their scale.
     # This row only keeps the landmark's Jacobian at full rank when there is no parallax.
     rows[0, 3] = 1e-3
     for c in range(len(seen)):
-        if seen[c]:
-            if not observe(poses[anchor], poses[c], landmark, views[c], out):
+        if not seen[c]:
+            continue
+        if not observe(poses[anchor], poses[c], landmark, views[c], out):
+            return 0
+        for i in range(2):
+            _spread(out[i], rows[count], first + 6 * anchor, first + 6 * c, 4)
+            count += 1
+        if len(depths) and depths[c, 1] > 0.0:
+            if not observe_depth(poses[anchor], poses[c], landmark, depths[c], ranged):
                 return 0
-            for i in range(2):
-                for j in range(4):
-                    rows[count, j] = out[i, j]
-                for j in range(4, first):
-                    rows[count, j] = out[i, 6 + j]
-                for j in range(6):
-                    rows[count, first + 6 * anchor + j] += out[i, 4 + j]
-                    rows[count, first + 6 * c + j] -= out[i, 4 + j]
-                count += 1
+            last = rows.shape[1] - DEPTH_TERMS
+            _spread(ranged[0], rows[count], first + 6 * anchor, first + 6 * c, last)
+            count += 1
     _project_onto_null_space(rows, count)
     return count
 
 
 @fast_kernel
+def _spread(J: Array, row: Array, anchor: int, camera: int, terms: int) -> None:
+    """Write a row of `observe` into one of a track's equations, whose columns begin at those."""
+    for j in range(4):
+        row[j] = J[j]
+    for j in range(6):
+        row[anchor + j] += J[4 + j]
+        row[camera + j] -= J[4 + j]
+    for j in range(len(J) - 10):
+        row[terms + j] = J[10 + j]
+
+
+@fast_kernel
+def _linearise_all(
+    poses: Array, views: Array, depths: Array, seen: Array, anchors: Array, rows: Array
+) -> tuple[Array, Array]:
+    landmarks, counts = np.zeros((len(seen), 3)), np.zeros(len(seen), np.int64)
+    for i in range(len(seen)):
+        own = views[i], depths[i], seen[i], anchors[i]
+        counts[i] = linearise_track(poses, own[0], own[1], own[2], own[3], landmarks[i], rows[i])
+    return landmarks, counts
+
+
 def linearise_tracks(
-    poses: Array, views: Array, seen: Array, anchors: Array
+    poses: Array, views: Array, seen: Array, anchors: Array, depths: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """`linearise_track` for N tracks: landmarks (N, 3), their rows, and counts (N,)."""
-    landmarks, counts = np.zeros((len(seen), 3)), np.zeros(len(seen), np.int64)
-    terms = IMAGE_TERMS if views.shape[2] == VIEW_SIZE else 0
-    rows = np.zeros((len(seen), 2 * len(poses) + 1, 4 + terms + 6 * len(poses)))
-    for i in range(len(seen)):
-        counts[i] = linearise_track(poses, views[i], seen[i], anchors[i], landmarks[i], rows[i])
+    ranged = depths is not None
+    terms = IMAGE_TERMS * (views.shape[2] == VIEW_SIZE) + DEPTH_TERMS * ranged
+    rows = np.zeros((len(seen), (2 + ranged) * len(poses) + 1, 4 + terms + 6 * len(poses)))
+    depths = np.empty((len(seen), 0, 2)) if depths is None else depths
+    landmarks, counts = _linearise_all(poses, views, depths, seen, anchors, rows)
     return landmarks, rows, counts

@@ -112,12 +112,12 @@ class RestDetector:
 
 def _shift(before: Observed, now: Observed) -> float:
     """The median angle by which the corners have moved; infinite if they are other corners."""
-    rows = before.tracks.rows_of(now.tracks.ids)
+    new = now.tracks.best
+    old = before.tracks.by_camera[now.tracks.best_camera]
+    rows = old.rows_of(new.ids)
     if np.count_nonzero(rows >= 0) < _MIN_TRACKS:
         return np.inf
-    return float(
-        np.median(np.hypot(*(before.tracks.xy[rows[rows >= 0]] - now.tracks.xy[rows >= 0]).T))
-    )
+    return float(np.median(np.hypot(*(old.xy[rows[rows >= 0]] - new.xy[rows >= 0]).T)))
 
 
 class RestHistory:

@@ -1,11 +1,13 @@
 """Holds the frames that wait for the filter's start, and decides when to try for one."""
 
 from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from flock_slam.agent.msckf.initialiser import fit_start, start_at_rest
+from flock_slam.agent.msckf.initialiser import fit_start, has_depths, start_at_rest
 from flock_slam.agent.msckf.noise_meter import NoiseMeter
 from flock_slam.agent.msckf.state import Start
 from flock_slam.agent.stillness import STILL_SPAN_NS
@@ -17,6 +19,7 @@ from flock_slam.model.samples import NS_PER_S, ImuSamples
 LONGEST_WAIT_NS = 10 * NS_PER_S  # of which the frames are kept
 _SHORTEST_SPAN_NS, _SPAN_NS = 740_000_000, 1_950_000_000  # of flight that a start is fitted to
 _MIN_FRAMES = 8
+_RANGED_SPAN_NS, _RANGED_FRAMES = 190_000_000, 3  # what will do where depth gives the scale
 _RETRY_NS = 240_000_000
 _MAX_SCALE_SPREAD = 0.08  # for a start in motion; steady flight reveals no scale
 _EARLY_SCALE_SPREAD = 0.05  # before the span is whole, when a little patience would do better
@@ -34,11 +37,19 @@ class Waiting(NamedTuple):
     image: Array | None
 
 
+def _follows(before: Tracks, now: Tracks) -> bool:
+    """Whether some camera has kept its tracks, or may have."""
+    return any(
+        old.absent or new.absent or np.count_nonzero(old.rows_of(new.ids) >= 0) >= _MIN_SHARED
+        for old, new in zip(before.by_camera, now.by_camera, strict=True)
+    )
+
+
 class Starter:
     """`frames` have been tracked without a break. `lacking` says why they give no start yet."""
 
-    def __init__(self, mounted: MountedCamera, noise: NoiseMeter) -> None:
-        self._mounted, self._noise = mounted, noise
+    def __init__(self, cameras: Sequence[MountedCamera], noise: NoiseMeter) -> None:
+        self._cameras, self._mounted, self._noise = cameras, cameras[0], noise
         self.frames: deque[Waiting] = deque()
         self.lacking = ""
         self._image_ns, self._tried_ns = 0, 0
@@ -49,10 +60,7 @@ class Starter:
         if frames and frame.stamp_ns - frames[-1].stamp_ns > _MAX_GAP_NS:
             self.lacking = "images at a steady rate: over a second passes between them"
             frames.clear()
-        if (
-            frames
-            and np.count_nonzero(frames[-1].tracks.rows_of(frame.tracks.ids) >= 0) < _MIN_SHARED
-        ):
+        if frames and not _follows(frames[-1].tracks, frame.tracks):
             self.lacking = "corners that can be tracked: the images are dark, blank or blurred"
             frames.clear()
         if not frames or frame.stamp_ns - self._image_ns >= _IMAGE_NS:
@@ -73,7 +81,13 @@ class Starter:
         span_ns = now_ns - frames[0].stamp_ns
         if span_ns >= _SPAN_NS and len(frames) < _MIN_FRAMES:
             self.lacking = "images at 4 Hz or more, or else half a second at rest"
-        if span_ns < _SHORTEST_SPAN_NS or len(frames) < _MIN_FRAMES:
+        index = frames[-1].tracks.best_camera
+        views = [(each.stamp_ns, each.tracks.by_camera[index]) for each in frames]
+        views = [view for view in views if len(view[1])]
+        ranged = sum(map(has_depths, (tracks for _, tracks in views))) >= _RANGED_FRAMES
+        if span_ns < (_RANGED_SPAN_NS if ranged else _SHORTEST_SPAN_NS):
+            return None
+        if len(views) < (_RANGED_FRAMES if ranged else _MIN_FRAMES):
             return None
         is_first_whole = span_ns >= _SPAN_NS and self._first_try_ns is None
         if now_ns - self._tried_ns < _RETRY_NS and not is_first_whole:
@@ -84,15 +98,16 @@ class Starter:
             spread = _MAX_SCALE_SPREAD * 2.0 ** min(
                 (now_ns - self._first_try_ns) / _PATIENCE_NS, 10
             )
-        views = [(each.stamp_ns, each.tracks) for each in frames]
-        found = fit_start(imu, views, self._mounted, self._noise.spectra, spread)
+        spread = np.inf if ranged else spread
+        mounted = replace(self._cameras[index], time_offset_s=self._mounted.time_offset_s)
+        found = fit_start(imu, views, mounted, self._noise.spectra, spread)
         if isinstance(found, Start) and self._outruns_imu(found, now_ns, imu):
             covered = [view for view in views if view[0] <= now_ns - _LATE_NS]
-            found = fit_start(imu, covered, self._mounted, self._noise.spectra, spread)
+            found = fit_start(imu, covered or views, mounted, self._noise.spectra, spread)
         if isinstance(found, str):
             self.lacking = found
             return None
-        return found, frames[0].stamp_ns
+        return found, views[0][0]
 
     def _outruns_imu(self, found: Start, now_ns: int, imu: ImuSamples) -> bool:
         """Whether the newest image was taken after the last sample, spoiling the fit."""

@@ -5,6 +5,7 @@ Observer, 2017): R = exp(a) R', v = exp(a) v' + dv, p = exp(a) p' + dp. Clones a
 live in fixed slots; a free slot has zero covariance, so no matrix is ever resized.
 """
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
-from flock_slam.agent.msckf.reprojection import IMAGE_TERMS, transfer
+from flock_slam.agent.msckf.reprojection import FURTHER_TERMS, by_extrinsics, transfer
 from flock_slam.geometry.arrays import Array, fast_kernel, kernel
 from flock_slam.geometry.lie import exp_so3, hat, mat_mat, mat_vec, right_jacobian, transform
 from flock_slam.geometry.preintegration import propagate
@@ -68,9 +69,14 @@ class Start:
 
 
 class FilterState:
-    """The IMU's motion, the camera's calibration, past camera poses and landmarks."""
+    """The IMU's motion, the first camera's calibration and past poses, and landmarks.
 
-    def __init__(self, start: Start, clones: int, landmarks: int) -> None:
+    Before the landmarks come `extras`: whatever else a rig needs, which begins at zero.
+    """
+
+    def __init__(
+        self, start: Start, clones: int, landmarks: int, extra_sigmas: Sequence[float] = ()
+    ) -> None:
         self.time_offset_s = start.time_offset_s
         self.calibration = np.zeros(calibration.SIZE)  # what has been corrected since the start
         self.clones = np.tile(np.eye(4), (clones, 1, 1))  # T_odom_cam
@@ -79,10 +85,13 @@ class FilterState:
         self.anchors = np.full(landmarks, -1)  # a clone's slot; -1 marks a free landmark slot
         self.failed_updates = 0  # left out, as they failed numerically
         self.newest = 0  # the slot of the last clone made
-        self.first_landmark = FIRST_CLONE + 6 * clones
+        self.extras, self.first_extra = np.zeros(len(extra_sigmas)), FIRST_CLONE + 6 * clones
+        self.first_landmark = self.first_extra + len(extra_sigmas)
+        self._extras = slice(self.first_extra, self.first_landmark)
         self.track_columns = slice(FIRST_IMAGE_TERM, self.first_landmark)  # what a track constrains
         self.P = np.zeros((self.first_landmark + 3 * landmarks,) * 2)
         self.P[CALIBRATION, CALIBRATION] = np.diag(calibration.ROUGH_SIGMAS**2)
+        self.P[self._extras, self._extras] = np.diag(np.square(extra_sigmas))
         self.hold_calibration = False
         self._corrections = np.zeros((3, TIME_OFFSET + 1))
         self.P[TIME_OFFSET, TIME_OFFSET] = start.offset_sigma_s**2
@@ -131,9 +140,21 @@ class FilterState:
             self.P[columns] = 0.0
             self.P[:, columns] = 0.0
 
-    def move_anchors(self, old: int, new: int) -> None:
-        """Express the landmarks that are anchored in clone `old` in clone `new`."""
-        _move_anchors(self.P, self.clones, self.landmarks, self.anchors, old, new)
+    def move_anchors(
+        self,
+        old: int,
+        new: int,
+        slots: Array | None = None,
+        poses: Array | None = None,
+        terms: int = 0,
+    ) -> None:
+        """Express the landmarks that are anchored in clone `old` in clone `new`.
+
+        For a further camera, give its `slots`, its `poses` and where its `terms` begin.
+        """
+        slots = np.arange(len(self.anchors)) if slots is None else slots
+        poses = self.clones if poses is None else poses
+        _move_anchors(self.P, poses, self.landmarks, self.anchors, slots, old, new, terms)
 
     def update(
         self, HP: Array, S: Array, residual: Array, noise_gained: Array | None = None
@@ -208,6 +229,7 @@ class FilterState:
         motion.bias += error[BIAS]
         self.time_offset_s += float(error[TIME_OFFSET])
         self.calibration += error[CALIBRATION]
+        self.extras += error[self._extras]
 
     def _derive(self, at: int, J: Array, source: slice) -> None:
         """Make the error from index `at` on equal to `J` times the error in `source`."""
@@ -337,10 +359,13 @@ def _correct_pose(R: Array, p: Array, turn: Array, shift: Array) -> None:
 
 
 @fast_kernel
-def chain(M: Array, J: Array, landmark: int, anchor: int, camera: int, out: Array) -> None:
+def chain(
+    M: Array, J: Array, landmark: int, anchor: int, camera: int, terms: int, out: Array
+) -> None:
     """`out` = H M, where H's rows are those of `J`, in the layout that `observe` writes.
 
-    `landmark`, `anchor` and `camera` are where those errors begin in the state.
+    `landmark`, `anchor` and `camera` are where those errors begin in the state, and `terms` is
+    where those of any columns past the tenth do.
     """
     for i in range(len(out)):
         total = out[i]
@@ -353,18 +378,27 @@ def chain(M: Array, J: Array, landmark: int, anchor: int, camera: int, out: Arra
             weight, plus, minus = J[i, 4 + k], M[anchor + k], M[camera + k]
             for j in range(len(total)):
                 total[j] += weight * (plus[j] - minus[j])
-        for k in range(IMAGE_TERMS if J.shape[1] > 10 else 0):
-            weight, row = J[i, 10 + k], M[FIRST_IMAGE_TERM + k]
+        for k in range(J.shape[1] - 10):
+            weight, row = J[i, 10 + k], M[terms + k]
             for j in range(len(total)):
                 total[j] += weight * row[j]
 
 
 @kernel
 def _move_anchors(
-    P: Array, clones: Array, landmarks: Array, anchors: Array, old: int, new: int
+    P: Array,
+    clones: Array,
+    landmarks: Array,
+    anchors: Array,
+    slots: Array,
+    old: int,
+    new: int,
+    terms: int,
 ) -> None:
-    J, cross, own = np.empty((3, 10)), np.empty((3, len(P))), np.empty((3, 3))
-    for slot in range(len(anchors)):
+    J = np.zeros((3, 10 + FURTHER_TERMS if terms else 10))
+    cross, own = np.empty((3, len(P))), np.empty((3, 3))
+    at_old, at_new = FIRST_CLONE + 6 * old, FIRST_CLONE + 6 * new
+    for slot in slots:
         if anchors[slot] != old:
             continue
         landmark = landmarks[slot]
@@ -380,9 +414,11 @@ def _move_anchors(
             J[2, j] = 1.0 if j == 3 else 0.0
             for i in range(3):
                 J[i, j] = (J[i, j] - landmark[i] * by_depth) * scale
-        at = FIRST_CLONE + 6 * len(clones) + 3 * slot
-        chain(P, J, at, FIRST_CLONE + 6 * old, FIRST_CLONE + 6 * new, cross)
-        chain(cross.T.copy(), J, at, FIRST_CLONE + 6 * old, FIRST_CLONE + 6 * new, own)
+        if terms:
+            by_extrinsics(clones[old], clones[new], J)
+        at = len(P) - 3 * (len(landmarks) - slot)
+        chain(P, J, at, at_old, at_new, terms, cross)
+        chain(cross.T.copy(), J, at, at_old, at_new, terms, own)
         for i in range(3):
             for j in range(3):
                 cross[i, at + j] = 0.5 * (own[i, j] + own[j, i])

@@ -55,7 +55,11 @@ class Streams:
             self._unclaimed_ns += [frame.stamp_ns] if self._clock else []
             return None
         self._unclaimed_ns.append(frame.stamp_ns)
-        return Frame(stamp_ns, np.zeros_like(frame.image) if is_repeat else frame.image)
+        image = np.zeros_like(frame.image) if is_repeat else frame.image
+        depth = frame.depth and replace(
+            frame.depth, stamp_ns=frame.depth.stamp_ns + stamp_ns - frame.stamp_ns
+        )
+        return Frame(stamp_ns, image, frame.others, depth)
 
     def timed(self, frame: Frame, tracks: Tracks) -> Frame:
         """The admitted frame, with the stamp that its tracks bear out."""

@@ -8,15 +8,17 @@ import numpy as np
 from flock_slam.agent.backlog import EarlierFrame
 from flock_slam.agent.msckf.state import Motion
 from flock_slam.agent.odometry import Health
-from flock_slam.agent.visual.start import MIN_SHARED, start
+from flock_slam.agent.visual.start import MIN_SHARED, start, start_from_depths
 from flock_slam.agent.visual.window import MAX_ERROR, Fit, View, Window
 from flock_slam.frontend.describer import Describer
+from flock_slam.frontend.layout import Layout
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
 from flock_slam.geometry.lie import apply, exp_so3, inverse, log_so3, tidied, transform
 from flock_slam.geometry.matching import MAX_DISTANCE
 from flock_slam.geometry.pnp import pnp_ransac
+from flock_slam.model.rig import MountedCamera
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry
 
 _MOST_WAITING = 100  # frames
@@ -31,14 +33,18 @@ _LONGEST_GUESS_S = 0.5
 _NO_IDS = np.empty(0, np.int64)
 
 
-class MonocularOdometry:
-    """An `OdometrySource` that needs no IMU. Its poses are the camera's."""
+class VisualOdometry:
+    """An `OdometrySource` that needs no IMU. Its poses are the first camera's."""
 
     time_offset_s = 0.0
     calibration = None  # the server refines such a camera
 
-    def __init__(self, camera: Camera, T_odom_first: Array | None = None) -> None:
-        """With `T_odom_first`, its first pose is that one."""
+    def __init__(
+        self, camera: Camera, T_odom_first: Array | None = None, layout: Layout | None = None
+    ) -> None:
+        """With `T_odom_first`, its first pose is that one. `camera` is the `layout`'s first."""
+        self._layout = layout or Layout.of((MountedCamera(camera, np.eye(4)),))
+        self._T_first_cam = np.stack([each.T_imu_cam for each in self._layout.cameras])
         self._camera, self._T_odom_first = camera, T_odom_first
         self._describer = Describer(camera, 0)
         self._window: Window | None = None
@@ -69,9 +75,9 @@ class MonocularOdometry:
             self._try_start(tracks)
             return _NO_IDS
         window, before = self._window, self._newest_pose()
-        fit = self._track(window, before @ self._guess(seconds), tracks) or self._recover(
-            window, tracks
-        )
+        first, tracks = tracks, tracks.joined()
+        guess = before @ self._guess(seconds)
+        fit = self._track(window, guess, tracks) or self._recover(window, first, tracks)
         if fit is None:
             self.motion, self._twist = None, np.zeros(6)
             self._searched_s += min(seconds, _LONGEST_GUESS_S) * (len(tracks) >= MIN_SHARED)
@@ -88,7 +94,7 @@ class MonocularOdometry:
             window.add(T_odom_cam, tracks[~outliers])
             dropped = np.union1d(dropped, window.settle(window.adjust()))
             T_odom_cam = window.views[-1].T_odom_cam
-        self._note(window, T_odom_cam, tracks)
+        self._note(window, T_odom_cam, first)
         return dropped
 
     def predict(self, imu: ImuSamples) -> Odometry | None:
@@ -112,13 +118,17 @@ class MonocularOdometry:
             return Health(
                 lacking="corners that can be tracked: the images are dark, blank or blurred"
             )
+        if self._layout.has_depth:
+            return Health(
+                lacking="depth at the corners: the second camera or the sensor gives none"
+            )
         return Health(lacking="parallax: move the camera, and do not only turn it")
 
     def backlog(self, imu: ImuSamples) -> list[EarlierFrame]:
         return []
 
-    def successor(self) -> "MonocularOdometry":
-        return MonocularOdometry(self._camera, self._newest_pose())
+    def successor(self) -> "VisualOdometry":
+        return VisualOdometry(self._camera, self._newest_pose(), self._layout)
 
     def landmarks_cam(self) -> tuple[Array, Array]:
         assert self._window is not None and self._last_good is not None
@@ -145,7 +155,10 @@ class MonocularOdometry:
             if shared >= max(MIN_SHARED, len(waiting[0]) // 4):
                 break
             waiting.popleft()
-        self._window = window = start(waiting)
+        if self._layout.has_depth:
+            self._window = window = start_from_depths(tracks.joined(), self._T_first_cam)
+        else:
+            self._window = window = start(waiting, self._T_first_cam)
         if window is not None:
             waiting.clear()
             if self._T_odom_first is not None:
@@ -177,13 +190,16 @@ class MonocularOdometry:
             return None
         fit = window.fit(guess, tracks)
         if fit.inliers < _SUSPECT_SHARE * held:
-            which, points = window.known(tracks.ids)
-            if (found := pnp_ransac(points, tracks.xy[which], _TOLERANCE)) is not None:
-                fit = max(fit, window.fit(found[0], tracks), key=lambda each: each.inliers)
+            cameras = np.zeros(len(tracks), int) if tracks.cameras is None else tracks.cameras
+            own = tracks[cameras == (best := np.bincount(cameras).argmax())]
+            which, points = window.known(own.ids)
+            if (found := pnp_ransac(points, own.xy[which], _TOLERANCE)) is not None:
+                again = window.fit(found[0] @ inverse(window.T_first_cam[best]), tracks)
+                fit = max(fit, again, key=lambda each: each.inliers)
         return fit if fit.inliers >= max(_MIN_INLIERS, held // 4) else None
 
-    def _recover(self, window: Window, tracks: Tracks) -> Fit | None:
-        """Find the points of the last tracked image among the new tracks, by their looks."""
+    def _recover(self, window: Window, tracks: Tracks, joined: Tracks) -> Fit | None:
+        """Find the first camera's last points among its new tracks, by their descriptors."""
         assert self._last_good is not None
         image, old = self._last_good
         which, points = window.known(old.ids)
@@ -203,4 +219,4 @@ class MonocularOdometry:
         if found is None or len(found[1]) < _MIN_INLIERS:
             return None
         window.rename(old.ids[before[found[1]]], tracks.ids[now[found[1]]])
-        return self._track(window, found[0], tracks)
+        return self._track(window, found[0], joined)

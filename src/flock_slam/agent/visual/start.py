@@ -1,4 +1,4 @@
-"""The first views and points, from the motion between two frames and a check by those between."""
+"""The first views and points: from depths, or from two frames and a check by those between."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from flock_slam.agent.visual.window import MAX_ERROR, Window, robust_cost
 from flock_slam.frontend.tracker import Tracks
+from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import exp_so3, log_so3, transform
 from flock_slam.geometry.pnp import USUAL_DEPTH_M
 from flock_slam.geometry.two_view import parallax, relative_poses
@@ -23,7 +24,18 @@ _SAME_COSINE = 0.97  # between the directions of travel of two readings
 _CLEAR_RATIO = 1.3  # of their costs
 
 
-def start(frames: Sequence[Tracks]) -> Window | None:
+def start_from_depths(tracks: Tracks, T_first_cam: Array) -> Window | None:
+    """A metric window of this one frame, if enough of its tracks have depths."""
+    if tracks.depths is None or 2 * np.count_nonzero(tracks.depths[:, 1]) < MIN_SHARED:
+        return None
+    window, measured = Window(T_first_cam, metric=True), tracks.depths[tracks.depths[:, 1] > 0]
+    window.typical_inverse_depth = float(np.median(measured[:, 0] + 1.0 / measured[:, 1]))
+    window.add(transform(_R_ODOM_FIRST, np.zeros(3)), tracks)
+    window.settle(window.adjust())
+    return window
+
+
+def start(frames: Sequence[Tracks], T_first_cam: Array | None = None) -> Window | None:
     """A window whose newest view is the last of `frames`; None if they do not yet decide one."""
     rows = frames[0].rows_of(frames[-1].ids)
     before, now = frames[0].xy[rows[rows >= 0]], frames[-1].xy[rows >= 0]
@@ -35,7 +47,11 @@ def start(frames: Sequence[Tracks]) -> Window | None:
     chosen = [frames[round(share * (len(frames) - 1))] for share in shares]
     tried = []
     for T_first_last in relative_poses(before, now, _TOLERANCE, _TOLERANCE):
-        window, turn, way = Window(), log_so3(T_first_last[:3, :3].copy()), T_first_last[:3, 3]
+        window, turn, way = (
+            Window(T_first_cam),
+            log_so3(T_first_last[:3, :3].copy()),
+            T_first_last[:3, 3],
+        )
         for share, tracks in zip(shares, chosen, strict=True):
             shift = share * way * 3.0 * angle * USUAL_DEPTH_M
             window.add(

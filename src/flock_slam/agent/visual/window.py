@@ -23,6 +23,8 @@ _PULL_IN = (32.0, 16.0, 8.0, 4.0, 2.0, _WIDTH)  # widths, so that a poor start s
 _KNOWN_SPREAD = 0.1  # of an inverse depth, as a share of it
 _PRIOR_SPREAD = 2.0  # of any inverse depth, as a share of the typical one
 _MIN_FORWARD = 0.02  # depth in a camera, as a share of the distance from the point's origin
+_LEAST_SHARE = 1e-4  # of the typical inverse depth
+_DEPTH, _CAMERA = slice(3, 5), 5  # columns of an observation
 _POSE_SIGMA = 1.0  # only keeps the system regular
 
 
@@ -48,7 +50,11 @@ class Fit:
 
 
 class Window:
-    def __init__(self) -> None:
+    """Poses are the first camera's. `T_first_cam` (K, 4, 4) places each camera of a rig on it."""
+
+    def __init__(self, T_first_cam: Array | None = None, metric: bool = False) -> None:
+        self.T_first_cam = np.eye(4)[None] if T_first_cam is None else T_first_cam
+        self._metric = metric  # tracks come with depths
         self.views: list[View] = []
         self.ids = np.empty(0, np.int64)  # of each point's track
         self.typical_inverse_depth = 1.0 / USUAL_DEPTH_M
@@ -56,7 +62,7 @@ class Window:
         self._points = np.empty((0, 4))  # direction, inverse depth
         self._priors = np.empty(0)
         self._spreads = np.empty(0)
-        self._seen = np.empty((0, 0, 3))  # by point and view: x, y and 1 / sigma, or zeros
+        self._seen = np.empty((0, 0, 6))  # by point and view: as `_observations`, or zeros
 
     def rows_of(self, ids: Array) -> Array:
         """The row of each track's point, or -1."""
@@ -84,17 +90,20 @@ class Window:
     def add(self, T_odom_cam: Array, tracks: Tracks) -> None:
         """Keep a frame as the newest view."""
         new = self.rows_of(tracks.ids) < 0
-        count, R = int(np.count_nonzero(new)), T_odom_cam[:3, :3]
-        rays = tracks.xy[new] @ R[:, :2].T + R[:, 2]
-        priors = np.full(count, self.typical_inverse_depth)
-        points = np.column_stack([rays / np.linalg.norm(rays, axis=1, keepdims=True), priors])
+        count, seen = int(np.count_nonzero(new)), _observations(tracks)
+        poses = (T_odom_cam @ self.T_first_cam)[seen[new, _CAMERA].astype(int), :3]
+        rays = (poses[..., :2] @ tracks.xy[new, :, None])[..., 0] + poses[..., 2]
+        lengths, (measured, weights) = np.linalg.norm(rays, axis=1), seen[new, _DEPTH].T
+        measured = np.maximum(measured / lengths, _LEAST_SHARE * self.typical_inverse_depth)
+        priors = np.where(weights > 0, measured, self.typical_inverse_depth)
+        points = np.column_stack([rays / lengths[:, None], priors])
         self.ids = np.concatenate([self.ids, tracks.ids[new]])
-        self._origins = np.concatenate([self._origins, np.tile(T_odom_cam[:3, 3], (count, 1))])
+        self._origins = np.concatenate([self._origins, poses[..., 3]])
         self._points = np.concatenate([self._points, points])
         self._priors = np.concatenate([self._priors, priors])
         self._spreads = np.concatenate([self._spreads, np.full(count, np.inf)])
         self._seen = np.pad(self._seen, ((0, count), (0, 1), (0, 0)))
-        self._seen[self.rows_of(tracks.ids), -1] = _observations(tracks)
+        self._seen[self.rows_of(tracks.ids), -1] = seen
         self.views.append(View(T_odom_cam))
         self._forget()
 
@@ -107,8 +116,8 @@ class Window:
         for view, pose in zip(self.views, poses, strict=True):
             view.T_odom_cam = pose
         self._spreads = sigmas / self._points[:, 3]
-        if fixed == 1 and min(extent, _extent(poses[:-1])) > 0:  # one view holds no scale
-            self.rescale(extent / _extent(poses[:-1]))
+        if fixed == 1 and not self._metric and min(extent, _extent(poses[:-1])) > 0:
+            self.rescale(extent / _extent(poses[:-1]))  # one view holds no scale
         return errors
 
     def settle(self, errors: Array) -> Array:
@@ -176,14 +185,17 @@ class Window:
         """
         typical, origins = self.typical_inverse_depth, self._origins[rows]
         information = np.array([1.0, 1.0, (_PRIOR_SPREAD * typical) ** -2.0])
-        projections = Projections.of_tables(seen[..., :2], seen[..., 2] ** 2)
+        depths, rig = seen[..., _DEPTH] if self._metric else None, self.T_first_cam
+        projections = Projections.of_tables(seen[..., :2], seen[..., 2] ** 2, depths)
+        views = projections.camera
+        cameras = seen[projections.point, views, _CAMERA].astype(np.int64)
+        projections = projections._replace(camera=views * len(rig) + cameras)
 
         def reduce(first_free: int, width: float) -> tuple[SchurComplement, Array, Array]:
-            slots, homogeneous = (
-                np.arange(len(poses)) - first_free,
-                Points(*_lifted(origins, points)),
-            )
-            given = poses, poses[:, :3, 3], slots, homogeneous, projections
+            slots = np.repeat(np.arange(len(poses)) - first_free, len(rig))
+            placed, pivots = poses[:, None] @ rig, np.repeat(poses[:, :3, 3], len(rig), axis=0)
+            homogeneous = Points(*_lifted(origins, points))
+            given = placed.reshape(-1, 4, 4), pivots, slots, homogeneous, projections
             blocks, errors = linearise(*given, width, _MIN_FORWARD)
             blocks.point_neg_gradients[:, 2] += information[2] * (self._priors[rows] - points[:, 3])
             return SchurComplement(blocks, information), homogeneous.axes, errors
@@ -194,10 +206,10 @@ class Window:
             step = np.linalg.solve(H, reduced.neg_gradient)
             for pose, own in zip(poses[fixed:], step.reshape(-1, 6), strict=True):
                 nudge_pose(pose, own)
-            _move(points, axes, reduced.point_steps(step), 1e-4 * typical, 50.0 * typical)
+            _move(points, axes, reduced.point_steps(step), _LEAST_SHARE * typical, 50.0 * typical)
         reduced, _, found = reduce(len(poses), _WIDTH)
         errors = np.full(seen.shape[:2], np.nan)
-        errors[projections.point, projections.camera] = found
+        errors[projections.point, views] = found
         return H, errors, np.sqrt(reduced.point_covariances()[:, 2, 2])
 
 
@@ -211,8 +223,12 @@ def _extent(poses: Array) -> float:
 
 
 def _observations(tracks: Tracks) -> Array:
-    (a, b), (c, d) = tracks.pixel_jacobians.transpose(1, 2, 0)
-    return np.column_stack([tracks.xy, np.sqrt(np.abs(a * d - b * c)) / _SIGMA_PX])
+    """(N, 6): x, y, one over their sigma, `Tracks.depths`, and the camera."""
+    (a, b), (c, d), seen = *tracks.pixel_jacobians.transpose(1, 2, 0), np.zeros((len(tracks), 6))
+    seen[:, :2], seen[:, 2] = tracks.xy, np.sqrt(np.abs(a * d - b * c)) / _SIGMA_PX
+    seen[:, _DEPTH] = 0.0 if tracks.depths is None else tracks.depths
+    seen[:, _CAMERA] = 0.0 if tracks.cameras is None else tracks.cameras
+    return seen
 
 
 @fast_kernel

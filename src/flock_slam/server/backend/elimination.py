@@ -51,7 +51,7 @@ def _damping(key: int, size: int) -> Any:
 
 
 class PointElimination:
-    """The Schur complement of a problem's points, given their whitened Jacobians (N, 2, 3)."""
+    """The Schur complement of a problem's points, given their whitened Jacobians (N, R, 3)."""
 
     def __init__(self, by_point: Array, problem: Problem) -> None:
         seen, count = problem.observations, len(problem.positions)
@@ -61,14 +61,14 @@ class PointElimination:
         np.add.at(H, seen.point, by_point.transpose(0, 2, 1) @ by_point)
         H += np.eye(3) / (_POINT_STEP**2 * squares[:, None, None])
         self._roots = np.linalg.inv(np.linalg.cholesky(H)).transpose(0, 2, 1)  # of the covariance
-        columns = np.repeat(3 * seen.point, 2)[:, None] + np.arange(3)
+        columns = np.repeat(3 * seen.point, by_point.shape[1])[:, None] + np.arange(3)
         entries = (by_point @ self._roots[seen.point]).ravel()
         self._basis = sparse.csr_matrix(
             (entries, columns.ravel(), np.arange(0, len(entries) + 1, 3)), (len(columns), 3 * count)
         )
 
     def reduced(self, J: Any, residual: Array) -> tuple[Any, Array]:
-        """The normal equations of the other unknowns, whose Jacobian is the sparse `J` (2N, M)."""
+        """The normal equations of the other unknowns, whose Jacobian is the sparse `J` (RN, M)."""
         transposed = J.T.tocsr()
         shared = transposed @ self._basis
         neg_gradient = transposed @ residual - shared @ (self._basis.T @ residual)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.model.calibration import DepthBias
 from flock_slam.model.samples import GRAVITY_M_S2
 from flock_slam.server.backend.pose_graph import POSE_KEY, gauge, held_pose
 from flock_slam.server.backend.problem import CAUCHY_WIDTH, REST_SPEED_SIGMA, Link, Problem, States
@@ -16,6 +17,8 @@ from flock_slam.server.ranges.factors import RangeFactors
 _BIAS_SIGMAS = np.repeat([0.2, 0.1], 3)  # of a run's first bias: accelerometer, then gyro
 _SIGMA_STEP = 1.05  # observations share noise models, in steps of this ratio
 _SETTLING_ITERATIONS = 2
+_RIGID_SIGMA = 1e-5  # rad, m: between two cameras' keyframes of one instant
+_MUTED = 1e-3
 _MOST_SHARED_VARIANCE = 0.6  # in squared sigmas; larger residuals are those of poses yet to settle
 _POSE = POSE_KEY
 _VELOCITY, _BIAS, _POINT, _INTRINSICS = (ord(letter) << 56 for letter in "vblk")
@@ -28,6 +31,7 @@ class Adjusted(NamedTuple):
     at_images: States  # at those of the refined time offsets
     intrinsics: dict[int, IntrinsicsCorrection]  # of runs with no IMU
     cameras: dict[int, Calibrated]  # of the others
+    depth_biases: dict[int, DepthBias]
 
 
 def adjust(
@@ -63,7 +67,7 @@ def calibrate_and_adjust(
     graph, values, firsts = _motion_graph(problem, ranges)
     count, sigmas = len(firsts), gtsam.noiseModel.Diagonal.Sigmas
     calibration = None
-    if problem.cameras and not settle_first:
+    if (problem.cameras or problem.depths) and not settle_first:
         calibration = SelfCalibration(problem, graph, lambda each: _states_of(each, count))
         problem, values = calibration.refine(values)
     for k, (so_far, prior) in problem.lenses.items():  # the observations are corrected by it
@@ -75,7 +79,9 @@ def calibrate_and_adjust(
     insert_point = getattr(values, "insertPoint3", values.insert)  # in 4.3, in 4.3a1
     for index, position in enumerate(problem.positions):
         insert_point(_POINT + index, position)
-    _add_observations(graph, problem, firsts)
+    inflation = track_inflation(problem)
+    _add_observations(graph, problem, firsts, inflation)
+    _add_depths(graph, problem, inflation)
 
     if settle_first:
         held, firm = gtsam.NonlinearFactorGraph(graph), sigmas(np.full(6, 1e-5))
@@ -93,8 +99,9 @@ def calibrate_and_adjust(
             so_far.focal + more.fx() - 1.0, so_far.radial + more.k1()
         )
     if calibration is None:
-        return Adjusted(states, states, intrinsics, {})
-    return Adjusted(states, calibration.at_images(states), intrinsics, calibration.results)
+        return Adjusted(states, states, intrinsics, {}, {})
+    at_images = calibration.at_images(states)
+    return Adjusted(states, at_images, intrinsics, calibration.results, calibration.depth_biases)
 
 
 def _states_of(values: Any, count: int) -> States:
@@ -122,6 +129,9 @@ def _motion_graph(problem: Problem, ranges: RangeFactors | None) -> tuple[Any, A
     for link in problem.links:
         firsts[link.b] = firsts[link.a]
         _add_link(graph, link, states.bias[link.a])
+    rigid = sigmas(np.full(6, _RIGID_SIGMA))
+    for a, b in problem.ties.tolist():
+        graph.add(gtsam.BetweenFactorPose3(_POSE + a, _POSE + b, gtsam.Pose3(), rigid))
     for k in np.unique(firsts).tolist():
         expected = gtsam.imuBias.ConstantBias(np.zeros(3), states.bias[k, :3])
         graph.add(gtsam.PriorFactorConstantBias(_BIAS + k, expected, sigmas(_BIAS_SIGMAS)))
@@ -176,13 +186,12 @@ def _add_link(graph: Any, link: Link, bias: Array) -> None:
         )
 
 
-def _add_observations(graph: Any, problem: Problem, firsts: list[int]) -> None:
+def _add_observations(graph: Any, problem: Problem, firsts: list[int], inflation: Array) -> None:
     """`firsts` numbers each keyframe's intrinsics."""
     import gtsam
 
     models, seen, identity = gtsam.noiseModel, problem.observations, gtsam.Cal3_S2()
-    sigmas = seen.sigma * _track_inflation(problem, np.array(firsts))
-    grades = np.round(np.log(sigmas) / np.log(_SIGMA_STEP)).astype(int).tolist()
+    grades = _grades_of(seen.sigma * inflation)
     loss = models.mEstimator.Cauchy.Create(CAUCHY_WIDTH)
     noises = {
         n: models.Robust.Create(loss, models.Isotropic.Sigma(2, _SIGMA_STEP**n))
@@ -203,17 +212,47 @@ def _add_observations(graph: Any, problem: Problem, firsts: list[int]) -> None:
             graph.add(fixed(xy, noises[grade], _POSE + k, point, identity, extrinsics[k]))
 
 
-def _track_inflation(problem: Problem, firsts: Array) -> Array:
+def _add_depths(graph: Any, problem: Problem, inflation: Array) -> None:
+    """An inverse depth is the disparity of a unit baseline. The factor's other rows are muted."""
+    import gtsam
+
+    models, seen = gtsam.noiseModel, problem.observations
+    if not len(own := np.flatnonzero(seen.depth[:, 1] > 0)):
+        return
+    grades, noises = _grades_of(inflation[own] / seen.depth[own, 1]), {}
+    for grade in set(grades):
+        root = np.diag([0.0, _MUTED, _MUTED])
+        root[0, :2] = np.array([1.0, -1.0]) / _SIGMA_STEP**grade
+        gaussian = models.Gaussian.SqrtInformation(root, False)
+        noises[grade] = models.Robust.Create(
+            models.mEstimator.Cauchy.Create(CAUCHY_WIDTH), gaussian
+        )
+    unit = gtsam.Cal3_S2Stereo(1.0, 1.0, 0.0, 0.0, 0.0, 1.0)
+    extrinsics = [gtsam.Pose3(T) for T in problem.T_imu_cam]
+    measured = np.column_stack([seen.xy[own], seen.depth[own, 0]]).tolist()
+    rows = zip(measured, grades, seen.keyframe[own].tolist(), seen.point[own].tolist(), strict=True)
+    for (x, y, inverse_depth), grade, k, point in rows:
+        given = gtsam.StereoPoint2(x, x - inverse_depth, y), noises[grade]
+        graph.add(
+            gtsam.GenericStereoFactor3D(*given, _POSE + k, _POINT + point, unit, extrinsics[k])
+        )
+
+
+def _grades_of(sigmas: Array) -> list[int]:
+    return list(map(int, np.round(np.log(sigmas) / np.log(_SIGMA_STEP))))
+
+
+def track_inflation(problem: Problem) -> Array:
     """By how much to multiply each sigma: one run's observations of a point err alike.
 
     Tracks drift, and no camera model is exact. That shared error is taken to be as large as the
     run's residuals, so a long track counts for little more than a short one.
     """
-    seen, runs = problem.observations, firsts[problem.observations.keyframe]
+    seen, runs = problem.observations, problem.runs[problem.observations.keyframe]
     squares = np.square(problem.errors()).mean(axis=1) / seen.sigma**2
     totals = np.bincount(runs, np.minimum(squares, CAUCHY_WIDTH**2))
     shared = np.minimum(totals[runs] / np.bincount(runs)[runs], _MOST_SHARED_VARIANCE)
-    tracks = np.unique(seen.point * len(firsts) + runs, return_inverse=True)[1]
+    tracks = np.unique(seen.point * (problem.runs.max() + 1) + runs, return_inverse=True)[1]
     return np.sqrt(1.0 + np.bincount(tracks)[tracks] * shared)
 
 

@@ -15,6 +15,7 @@ _EDGE_SIGMAS = np.repeat([0.01, 0.02], 3)  # of what the map already holds,
 _EDGE_SIGMAS_PER_M = np.repeat([0.002, 0.05], 3)  # and this more for each metre
 _LEVEL_SIGMA_RAD = 0.03
 _HELD_SIGMA = 1e-7  # rad, m
+_RIGID_SIGMA = 1e-4
 _SCALE_SIGMAS = (0.03, 0.05)  # of what the map holds, and of a match
 
 
@@ -27,11 +28,15 @@ class Edge:
     T_a_b: Array
     is_match: bool = False
     sigmas: tuple[float, float] = (0.0, 0.0)  # rad, m: a match's own, on top of the usual
+    rigid: bool = False  # its keyframes are two cameras' on one rig
 
 
-def solve_pose_graph(poses: Array, edges: tuple[Edge, ...], fixed: int = 0) -> tuple[Array, Array]:
+def solve_pose_graph(
+    poses: Array, edges: tuple[Edge, ...], fixed: int = 0, inertial: Array | None = None
+) -> tuple[Array, Array]:
     """The corrected poses, and which edges were believed. The first `fixed` poses stay.
 
+    The `inertial` ones, by default all, keep their tilt.
     Levenberg-Marquardt under graduated non-convexity (Yang et al., Graduated Non-Convexity for
     Robust Spatial Perception, 2020).
     """
@@ -50,7 +55,8 @@ def solve_pose_graph(poses: Array, edges: tuple[Edge, ...], fixed: int = 0) -> t
     attitude = next(getattr(gtsam, name) for name in names if hasattr(gtsam, name))
     for k, pose in enumerate(poses):
         values.insert(POSE_KEY + k, gtsam.Pose3(pose))
-        graph.add(attitude(POSE_KEY + k, up, level, gtsam.Unit3(pose[2, :3])))
+        if inertial is None or inertial[k]:
+            graph.add(attitude(POSE_KEY + k, up, level, gtsam.Unit3(pose[2, :3])))
     graph.add(gauge(poses[0]))
     for k in range(fixed):
         graph.add(held_pose(k, poses[k]))
@@ -59,10 +65,16 @@ def solve_pose_graph(poses: Array, edges: tuple[Edge, ...], fixed: int = 0) -> t
 
 
 def solve_similarity_graph(
-    frames: Array, edges: tuple[Edge, ...], inertial: Array, fixed: int = 0
+    frames: Array,
+    edges: tuple[Edge, ...],
+    inertial: Array,
+    fixed: int = 0,
+    metric: Array | None = None,
 ) -> tuple[Array, Array]:
-    """As `solve_pose_graph`, in Sim(3). The `inertial` keyframes keep their tilt and scale."""
+    """As `solve_pose_graph`, in Sim(3). The `inertial` keep their tilt, `metric` ones scale."""
     import gtsam
+
+    metric = inertial if metric is None else metric
 
     def similarity(S: Array) -> Any:  # GTSAM scales after it shifts
         scale = float(scale_of(S))
@@ -70,17 +82,18 @@ def solve_similarity_graph(
 
     graph, values, models = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.noiseModel
     for edge in edges:
-        sigmas = np.append(_sigmas_of(edge), _SCALE_SIGMAS[edge.is_match])
+        sigmas = np.append(
+            _sigmas_of(edge), _RIGID_SIGMA if edge.rigid else _SCALE_SIGMAS[edge.is_match]
+        )
         ends = POSE_KEY + edge.a, POSE_KEY + edge.b
         noise = models.Diagonal.Sigmas(sigmas)
         graph.add(gtsam.BetweenFactorSimilarity3(*ends, similarity(edge.T_a_b), noise))
-    firm = range(fixed) or [int(inertial.argmax())]
+    firm = range(fixed) or [int((inertial if inertial.any() else metric).argmax())]
     for k, frame in enumerate(frames):
         values.insert(POSE_KEY + k, similarity(frame))
-        if inertial[k] or k in firm:
-            root = np.diag(
-                [1e3] * 7 if k in firm else [*[1 / _LEVEL_SIGMA_RAD] * 2, *[1e-3] * 4, 1e3]
-            )
+        if metric[k] or k in firm:
+            tilt = 1 / _LEVEL_SIGMA_RAD if inertial[k] else 1e-3
+            root = np.diag([1e3] * 7 if k in firm else [tilt, tilt, *[1e-3] * 4, 1e3])
             root[:3, :3] = root[:3, :3] @ rigid(frame)[:3, :3]
             held = models.Gaussian.Information(root.T @ root)
             graph.add(gtsam.PriorFactorSimilarity3(POSE_KEY + k, similarity(frame), held))
@@ -93,6 +106,8 @@ def solve_similarity_graph(
 
 
 def _sigmas_of(edge: Edge) -> Array:
+    if edge.rigid:
+        return np.full(6, _RIGID_SIGMA)
     held = _EDGE_SIGMAS + _EDGE_SIGMAS_PER_M * np.linalg.norm(edge.T_a_b[:3, 3])
     return np.hypot(_MATCH_SIGMAS, np.repeat(edge.sigmas, 3)) if edge.is_match else held
 

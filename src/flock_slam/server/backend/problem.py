@@ -1,7 +1,7 @@
 """A visual-inertial adjustment as plain arrays, cut loose from the atlas."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.pnp import MIN_DEPTH_M
 from flock_slam.geometry.similarity import stretched
-from flock_slam.model.calibration import CalibrationEstimate
+from flock_slam.model.calibration import CalibrationEstimate, DepthBias
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.server.map.atlas import Atlas
@@ -70,6 +70,7 @@ class Observations:
     xy: Array
     sigma: Array
     shift: Array  # (N, 2): the part of `xy` that is the server's calibration
+    depth: Array  # (N, 2): an inverse depth and one over its sigma, or zeros
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,14 @@ class CameraRun:
     stamps_ns: Array
     offsets_s: Array  # from each stamp to the instant of its state
     gyro: Array  # (K, 3), at those instants
+
+
+@dataclass(frozen=True)
+class DepthRun:
+    """A run whose depths' bias is to be refined, with its keyframes' indices in the problem."""
+
+    bias: DepthBias
+    rows: Array
 
 
 @dataclass(frozen=True)
@@ -98,6 +107,11 @@ class Problem:
     ]  # by first keyframe of a run with no IMU: value, sigmas
     fixed: int = 0  # so many of the first keyframes must not move: those of a saved map
     cameras: tuple[CameraRun, ...] = ()
+    depths: tuple[DepthRun, ...] = ()
+    # Pairs (N, 2) of keyframes with one state: a rig's first camera's, and a further camera's.
+    ties: Array = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    runs: Array = field(default_factory=lambda: np.empty(0, np.int64))  # (K,)
+    metric: Array = field(default_factory=lambda: np.empty(0, bool))  # (K,): of its odometry
 
     def points_cam(self) -> Array:
         """Each observation's point (N, 3), in its camera."""
@@ -111,6 +125,13 @@ class Problem:
         points = self.points_cam()
         errors = self.observations.xy - points[:, :2] / np.maximum(points[:, 2:], MIN_DEPTH_M)
         return np.where(points[:, 2:] > MIN_DEPTH_M, errors, FAR_OFF)
+
+    def depth_errors(self) -> Array:
+        """Measured less expected inverse depths (N,), in sigmas; 0 where none is measured."""
+        measured, weights = self.observations.depth.T
+        return np.asarray(
+            weights * (measured - 1 / np.maximum(self.points_cam()[:, 2], MIN_DEPTH_M))
+        )
 
     def chains(self) -> list[list[Link]]:
         """The links, run by run."""
@@ -143,6 +164,7 @@ def problem_of(
         rows = rows_in(ids, chain).tolist()
         links += [_link(atlas, ids, a, b, in_flight) for a, b in zip(rows, rows[1:], strict=False)]
     runs = {int(np.searchsorted(ids, chain[0])): atlas.run_of(chain[0]) for chain in chains}
+    ties = np.column_stack([rows_in(ids, table.lead[ids]), np.arange(len(ids))])
     return Problem(
         ids,
         States(table.T_map_imu[ids], table.velocity[ids], table.bias[ids]),
@@ -155,6 +177,7 @@ def problem_of(
             atlas.features.xy[features],
             atlas.features.sigma[features],
             atlas.features.shift[features],
+            atlas.features.depth[features],
         ),
         atlas.inertial(ids),
         table.size[ids],
@@ -163,21 +186,36 @@ def problem_of(
             for k, run in runs.items()
             if not run.rig.has_imu
         },
+        ties=ties[ties[:, 0] >= 0],
+        runs=table.run[ids],
+        metric=atlas.metric_odometry(ids),
     )
 
 
 def with_cameras(atlas: Atlas, problem: Problem, first_free: int = 0) -> Problem:
-    """The problem, with the cameras of its inertial runs that begin at `first_free` or later."""
-    table, ids, cameras = atlas.keyframes, problem.keyframe_ids, []
+    """The problem, with what can be refined of the runs that begin at `first_free` or later.
+
+    That is the camera of an inertial run, and the bias of any depths.
+    """
+    table, ids, seen = atlas.keyframes, problem.keyframe_ids, problem.observations
+    ranged, cameras, depths = (
+        set(problem.runs[seen.keyframe[seen.depth[:, 1] > 0]].tolist()),
+        [],
+        [],
+    )
     for run in atlas.runs:
         rows = np.flatnonzero(table.run[ids] == run.index)
-        if len(rows) > 2 and len(run.imu) and run.keyframes[0] >= first_free:
+        if len(rows) <= 2 or run.keyframes[0] < first_free:
+            continue
+        if run.index in ranged:
+            depths.append(DepthRun(run.depth_bias, rows))
+        if len(run.imu):
             own = ids[rows]
             gyro = run.imu.turn_rates(table.instants_ns(own))
             cameras.append(
                 CameraRun(run.calibration, rows, table.stamp_ns[own], table.offset_s[own], gyro)
             )
-    return replace(problem, cameras=tuple(cameras))
+    return replace(problem, cameras=tuple(cameras), depths=tuple(depths))
 
 
 def rests_between(atlas: Atlas, first: int, last: int) -> bool:

@@ -115,6 +115,8 @@ class Schedule:
                 atlas.set_calibration(run, camera.estimate)
                 ids = np.array([k for k in run.keyframes if k <= pending.keyframe_ids[-1]])
                 atlas.set_time_offsets(ids, camera.offsets_at(atlas.keyframes.stamp_ns[ids]))
+            for keyframe, bias in solution.depth_biases.items():
+                atlas.set_depth_bias(atlas.run_of(keyframe), bias)
             for keyframe, lens in solution.lenses.items():
                 atlas.set_intrinsics(atlas.run_of(keyframe), lens)
             carry_back(
@@ -156,7 +158,7 @@ class Schedule:
         return [each for each in self._closures if self._atlas.run_of(each.query).map_id == map_id]
 
     def _keyframes_in(self, map_id: int) -> int:
-        return sum(len(run.keyframes) for run in self._runs_in(map_id))
+        return sum(len(run.keyframes) for run in self._runs_in(map_id) if not run.lead)
 
     def _urgency(self, map_id: int) -> float:
         """From 1 up, the map is due."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
@@ -25,9 +26,11 @@ from flock_slam.model.calibration import (
     TURN,
     WARP,
     CalibrationEstimate,
+    DepthBias,
 )
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.server.backend.calibration_prior import chosen_priors
+from flock_slam.server.backend.depth_bias import DepthBiases
 from flock_slam.server.backend.elimination import LinearGraph, PointElimination
 from flock_slam.server.backend.problem import CAUCHY_WIDTH, FAR_OFF, CameraRun, Problem, States
 from flock_slam.server.map.calibration import camera_twists, retimed, unwarped
@@ -113,7 +116,10 @@ class SelfCalibration:
             first = self._cameras[-1].columns.stop if self._cameras else 0
             most_knots = max(_MOST_KNOTS // len(problem.cameras), 2)
             self._cameras.append(_Camera(run, problem, first, most_knots))
-        self._x = np.concatenate([camera.start() for camera in self._cameras])
+        self._depths = DepthBiases(problem)
+        self._x = np.concatenate([*(each.start() for each in self._cameras), self._depths.start])
+        self._first_bias = len(self._x) - len(self._depths.start)
+        self.depth_biases: dict[int, DepthBias] = {}  # as `results`
         self.results: dict[int, Calibrated] = {}  # by the run's first keyframe in the problem
 
     def refine(self, values: Any) -> tuple[Problem, Any]:
@@ -129,7 +135,7 @@ class SelfCalibration:
             before, (problem, values) = problem.observations.xy, step
             if np.median(np.abs(problem.observations.xy - before)) < _SETTLED_RAD:
                 break
-        return (problem if self.results else self._problem), values
+        return (problem if self.results or self.depth_biases else self._problem), values
 
     def at_images(self, states: States) -> States:
         """`states`, carried to the instants at which the images were truly taken."""
@@ -144,7 +150,7 @@ class SelfCalibration:
     def _step(self, problem: Problem, values: Any) -> tuple[Problem, Any] | None:
         """One Gauss-Newton step, shortened until it does no harm; None if no length will do."""
         linear = LinearGraph(self._graph, values)
-        size, errors = linear.size, problem.errors()
+        size = linear.size
         J, J_points, residual = self._linearised(
             problem, linear.pose_columns(len(problem.sizes)), size
         )
@@ -158,13 +164,12 @@ class SelfCalibration:
         H_own = H[size:, size:].toarray() - cross.T @ solved[:, :-1]
         H_own = 0.5 * (H_own + H_own.T)
         own = neg_gradient[size:] - cross.T @ solved[:, -1]
-        knots_s = [camera.knots_s for camera in self._cameras]
-        prior, cautious = chosen_priors(H_own, own, self._x, knots_s)
+        prior, cautious = self._priors(H_own, own)
         covariance = np.linalg.inv(H_own / _COVARIANCE_INFLATION + cautious)
         x_step = np.linalg.solve(H_own + prior, own - prior @ self._x)
         state_step = solved[:, -1] - solved[:, :-1] @ x_step
         point_steps = points.steps(residual - J @ np.append(state_step, x_step))
-        cost = self._cost(errors, values, self._x, prior)
+        cost = self._cost(problem, values, self._x, prior)
         for length in (1.0, 0.5, 0.2):
             x, moved = self._x + length * x_step, linear.retracted(length * state_step)
             for camera in self._cameras:
@@ -172,14 +177,32 @@ class SelfCalibration:
             trial = replace(problem, positions=problem.positions + length * point_steps)
             trial = self._corrected(trial, self._states_of(moved), x)
             # A smaller image has smaller errors, which the step rightly ignores: hence the slack.
-            if self._cost(trial.errors(), moved, x, prior) < 1.02 * cost:
+            if self._cost(trial, moved, x, prior) < 1.02 * cost:
                 self._x = x
                 self.results = {int(c.run.rows[0]): c.result(x, covariance) for c in self._cameras}
+                self.depth_biases = self._depths.biases(x[self._first_bias :])
                 return trial, moved
         return None
 
-    def _cost(self, errors: Array, values: Any, x: Array, prior: Array) -> float:
-        squares = np.square(errors).sum(axis=1) / self._problem.observations.sigma**2
+    def _priors(self, H: Array, neg_gradient: Array) -> tuple[Array, Array]:
+        """As `chosen_priors`, with those of the depths' biases, which are not chosen."""
+        first, biases = self._first_bias, np.diag(self._depths.sigmas**-2.0)
+        firm = biases * _COVARIANCE_INFLATION
+        if not first:
+            return firm, biases
+        cross = H[first:, :first]
+        taken = np.linalg.solve(H[first:, first:] + firm, cross).T
+        left = neg_gradient[:first] - taken @ (neg_gradient[first:] - firm @ self._x[first:])
+        knots_s = [camera.knots_s for camera in self._cameras]
+        prior, cautious = chosen_priors(
+            H[:first, :first] - taken @ cross, left, self._x[:first], knots_s
+        )
+        return block_diag(prior, firm), block_diag(cautious, biases)
+
+    def _cost(self, problem: Problem, values: Any, x: Array, prior: Array) -> float:
+        squares = np.square(problem.errors()).sum(axis=1) / problem.observations.sigma**2
+        if problem.depths:
+            squares = np.append(squares, problem.depth_errors() ** 2)
         visual = CAUCHY_WIDTH**2 * np.log1p(squares / CAUCHY_WIDTH**2).sum()
         return float(visual + 2.0 * self._graph.error(values) + x @ prior @ x)
 
@@ -196,10 +219,14 @@ class SelfCalibration:
             seconds = camera.delays(x)[camera.observers] + rows * estimate.correction[READOUT]
             twists = _twists(camera.run, problem)[camera.observers]
             xy[own] = retimed(rays, seconds, twists, 1.0 / depths[own])
-        return replace(problem, observations=replace(given, xy=xy))
+        depth = self._depths.corrected(x[self._first_bias :])
+        return replace(problem, observations=replace(given, xy=xy, depth=depth))
 
     def _linearised(self, problem: Problem, poses: Array, size: int) -> tuple[Any, Array, Array]:
-        """Whitened Jacobians by states and cameras (2N, ...) and points (N, 2, 3); residuals."""
+        """Whitened Jacobians by states and cameras (RN, ...) and points (N, R, 3); residuals.
+
+        An observation has R = 2 rows, and a third if there are depths.
+        """
         seen, points_cam, errors = problem.observations, problem.points_cam(), problem.errors()
         usable = np.abs(errors).max(axis=1) < FAR_OFF
         squares = np.square(errors).sum(axis=1)
@@ -208,21 +235,29 @@ class SelfCalibration:
         xy = points_cam[:, :2] / points_cam[:, 2:]
         by_cam = np.concatenate([np.tile(np.eye(2), (len(xy), 1, 1)), -xy[..., None]], axis=2)
         by_cam *= (weights / points_cam[:, 2])[:, None, None]
+        residuals, by_bias, of_bias = errors * weights[:, None], *np.zeros((2, len(xy), 0))
+        if problem.depths:
+            residual, by_point, by_bias, of_bias = self._depths.linearised(problem, points_cam)
+            residuals = np.column_stack([residuals, residual * usable])
+            by_cam = np.concatenate([by_cam, (by_point * usable[:, None])[:, None]], axis=1)
         T_imu_cam = problem.T_imu_cam[seen.keyframe]
         by_imu = by_cam @ T_imu_cam[:, :3, :3].transpose(0, 2, 1)
         rays_imu = T_imu_cam[:, :3, :3] @ points_cam[..., None]
         by_turn = np.cross(by_imu, rays_imu.transpose(0, 2, 1))
-        blocks = np.zeros((len(xy), 2, 6 + SIZE + 2))
+        each, end = residuals.shape[1], 6 + SIZE + 2
+        blocks = np.zeros((len(xy), each, end + by_bias.shape[1]))
+        blocks[:, -1, end:] = by_bias * usable[:, None]
         blocks[..., :3] = by_turn + np.cross(by_imu, T_imu_cam[:, None, :3, 3])
         blocks[..., 3:6] = -by_imu
         columns = np.zeros((len(xy), blocks.shape[2]), np.int32)
         columns[:, :6] = poses[seen.keyframe, None] + np.arange(6)
+        columns[:, end:] = size + self._first_bias + of_bias
         for camera in self._cameras:
             own, k, first = camera.observations, camera.observers, size + camera.columns.start
             given, twists = camera.run.calibration.given.camera, _twists(camera.run, problem)[k]
             rates = np.cross(points_cam[own], twists[:, :3]) - twists[:, 3:]
             flow = (by_cam[own] @ rates[..., None])[..., 0]
-            block = np.empty((len(own), 2, SIZE + 2))
+            block = np.zeros((len(own), each, SIZE + 2))
             block[..., OFFSET], block[..., TURN], block[..., LEVER] = (
                 flow,
                 by_turn[own],
@@ -233,19 +268,19 @@ class SelfCalibration:
             block[..., READOUT] = flow * row_shares(given, pixels)[:, None]
             shifts = warp_bases(centred(given, pixels)) * half_diagonal(given)
             slopes = given.pixel_jacobians(xy[own])
-            block[..., WARP] = -_inverses(slopes) @ shifts * weights[own, None, None]
+            block[:, :2, WARP] = -_inverses(slopes) @ shifts * weights[own, None, None]
             block[..., SIZE] = flow * ((1.0 - camera.share) * (camera.before > 0))[k, None]
             block[..., SIZE + 1] = flow * camera.share[k, None]
-            blocks[own, :, 6:] = block
-            columns[own, 6:-2] = first + np.arange(SIZE)
-            columns[own, -2:] = first + SIZE + camera.before[k, None] + (-1, 0)
+            blocks[own, :, 6:end] = block
+            columns[own, 6 : end - 2] = first + np.arange(SIZE)
+            columns[own, end - 2 : end] = first + SIZE + camera.before[k, None] + (-1, 0)
         starts = np.arange(0, blocks.size + 1, blocks.shape[2])
         J = sparse.csr_matrix(
-            (blocks.ravel(), np.repeat(columns, 2, axis=0).ravel(), starts),
-            (2 * len(xy), size + len(self._x)),
+            (blocks.ravel(), np.repeat(columns, each, axis=0).ravel(), starts),
+            (each * len(xy), size + len(self._x)),
         )
         by_point = by_imu @ problem.states.T_map_imu[seen.keyframe, :3, :3].transpose(0, 2, 1)
-        return J, by_point, (errors * weights[:, None]).ravel()
+        return J, by_point, residuals.ravel()
 
 
 def _twists(run: CameraRun, problem: Problem) -> Array:

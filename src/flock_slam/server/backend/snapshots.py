@@ -35,7 +35,7 @@ def cut_job(
     In the job, but not yet in the map, each of `matches` is an edge and a set of observations.
     Keyframes with ids below `pinned` are in it only as fixed observers.
     """
-    chains = [atlas.living(run) for run in atlas.runs if run.map_id == map_id]
+    chains = [atlas.living(run) for run in atlas.runs if run.map_id == map_id and not run.lead]
     chains = [
         ids[max(np.searchsorted(ids, pinned) - 1, 0) :] for ids in chains if ids[-1] >= pinned
     ]
@@ -46,8 +46,9 @@ def cut_job(
     )
     claims = np.repeat(np.arange(len(matches)), [len(match.points) for match in matches])
     new = (claimed_points != NONE) & (atlas.features.point[claimed] != claimed_points)
+    keyframes = atlas.with_followers(np.concatenate(chains))
     points = np.union1d(
-        _best_points(atlas, np.concatenate(chains), points_each),
+        _best_points(atlas, keyframes, points_each),
         claimed_points[claimed_points != NONE],
     )
     features, owners = observations_of(atlas.graph, points)
@@ -55,7 +56,7 @@ def cut_job(
     order = np.argsort(shown, kind="stable")
     ends = [keyframe for match in matches for keyframe in (match.query, match.candidate)]
     observing = np.concatenate([features, claimed[new]])[order]
-    problem = problem_of(atlas, chains, observing, shown[order], in_flight, ends)
+    problem = problem_of(atlas, chains, observing, shown[order], in_flight, [*ends, *keyframes])
     problem = replace(problem, fixed=int(np.searchsorted(problem.keyframe_ids, pinned)))
     claims = np.concatenate([np.full(len(features), -1), claims[new]])[order]
     return Job(problem, _edges(atlas, problem, matches) if matches else (), claims, iterations)
@@ -74,7 +75,8 @@ def carry_back(
     `growth` is by how much the map has been scaled around each of them.
     """
     table, map_id = atlas.keyframes, atlas.run_of(ids[0]).map_id
-    runs = [run for run in atlas.runs if run.map_id == map_id and run.keyframes[-1] >= pinned]
+    runs = [run for run in atlas.runs if run.map_id == map_id and not run.lead]
+    runs = [run for run in runs if run.keyframes[-1] >= pinned]
     back = inverse_similarity(atlas.frames(every := np.arange(len(table))))
     living = table.alive[ids]  # one that was culled meanwhile goes with its anchor
     sizes = table.size[ids] * (1.0 if growth is None else growth)
@@ -139,6 +141,7 @@ def _edges(atlas: Atlas, problem: Problem, matches: list[Match]) -> tuple[Edge, 
     ids, frames = problem.keyframe_ids, atlas.frames(problem.keyframe_ids)
     back = inverse_similarity(frames)
     pairs = {(link.a, link.b) for link in problem.links}
+    ties = [Edge(a, b, np.eye(4), rigid=True) for a, b in problem.ties.tolist()]
     for a, keyframe in enumerate(ids[problem.fixed :], problem.fixed):
         shared = atlas.covisibility(keyframe)[ids[:a]]
         pairs |= {(int(b), a) for b in strongest(shared, _ESSENTIAL_EDGES, _ESSENTIAL_SHARED)}
@@ -146,4 +149,4 @@ def _edges(atlas: Atlas, problem: Problem, matches: list[Match]) -> tuple[Edge, 
     for match in matches:
         a, b = rows_in(ids, np.array([match.candidate, match.query])).tolist()
         edges.append(Edge(a, b, match.T_candidate_query, True, match.sigmas[:2]))
-    return (*edges, *(Edge(a, b, back[a] @ frames[b]) for a, b in sorted(pairs)))
+    return (*edges, *ties, *(Edge(a, b, back[a] @ frames[b]) for a, b in sorted(pairs)))

@@ -49,7 +49,7 @@ def drift_explains(atlas: Atlas, match: Match, junctions: Array | None = None) -
     positions = table.T_map_imu[path, :3, 3]
     levers = np.linalg.norm(positions - positions[-1], axis=1) / table.size[match.query]
     steps = -np.diff(distances[path])
-    laxity = 1.0 if atlas.inertial(np.array(path)).all() else CAMERA_ONLY_DRIFT
+    laxity = 1.0 if atlas.metric_odometry(np.array(path)).all() else CAMERA_ONLY_DRIFT
     variance = _TURN_RAD_PER_ROOT_M**2 * steps @ levers[:-1] ** 2
     variance += _SHIFT_M_PER_ROOT_M**2 * length + (laxity * _SCALE_SIGMA * levers.max()) ** 2
     return bool(
@@ -68,7 +68,8 @@ def _edges(atlas: Atlas, junctions: Array) -> tuple[Array, Array]:
     chains = np.concatenate(
         [np.array([run.keyframes[:-1], run.keyframes[1:]], np.int64).T for run in atlas.runs]
     )
-    ends = np.sort(np.concatenate([chains, covisible, junctions]), axis=1)
+    ties = np.column_stack([table.lead, np.arange(count)])[table.lead != NONE]
+    ends = np.sort(np.concatenate([chains, covisible, junctions, ties]), axis=1)
     ends, first = np.unique(ends, axis=0, return_index=True)
     a, b = ends.T
     metres = np.linalg.norm(table.T_map_imu[a, :3, 3] - table.T_map_imu[b, :3, 3], axis=1)

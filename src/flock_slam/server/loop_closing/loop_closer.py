@@ -61,9 +61,10 @@ class LoopCloser:
         self._search.index_saved()
 
     def keyframes_in_use(self) -> set[int]:
-        """Those that an undecided or unoptimised match rests on."""
+        """Those that an undecided or unoptimised match rests on, or their leads."""
         waiting = [m for closure in self.loops + self.merges + self._ties for m in closure.matches]
-        return {k for match in self._matches + waiting for k in (match.query, match.candidate)}
+        ends = (k for match in self._matches + waiting for k in (match.query, match.candidate))
+        return set(map(self._atlas.lead_of, ends))
 
     def release(self) -> list[int]:
         """The keyframes that were in use at the last call and no longer are.
@@ -171,8 +172,8 @@ class LoopCloser:
         return self._ties[-1:]
 
     def _close_loop(self, closure: Closure) -> list[Closure]:
-        run = self._atlas.run_of(closure.query)
-        if any(loop.matches and self._atlas.run_of(loop.query) is run for loop in self.loops):
+        run = self._atlas.run_of(closure.query).first
+        if any(x.matches and self._atlas.run_of(x.query).first is run for x in self.loops):
             closure.urgent = False  # this run's last loop is being optimised, and this is the same
             self._ties.append(closure)
         else:
@@ -194,7 +195,7 @@ class LoopCloser:
     def _returns(self, keyframe: int) -> bool:
         """Note that a keyframe is in a mapped area; say whether its run had been away from any."""
         table = self._atlas.keyframes
-        run, stamp_ns = int(table.run[keyframe]), int(table.stamp_ns[keyframe])
+        run, stamp_ns = self._atlas.run_of(keyframe).first.index, int(table.stamp_ns[keyframe])
         last_ns = self._last_revisit_ns.get(run)
         self._last_revisit_ns[run] = stamp_ns
         return last_ns is None or stamp_ns - last_ns > _EXPLORING_NS
@@ -204,7 +205,8 @@ class LoopCloser:
 
     def _side(self, merge: Closure, run: int) -> set[int]:
         """The runs that would stay with `run`, were that merge undone."""
-        return side_of(run, [self._runs_of(each) for each in self.merges if each is not merge])
+        rigs = [(each.index, each.first.index) for each in self._atlas.runs]
+        return side_of(run, rigs + [self._runs_of(x) for x in self.merges if x is not merge])
 
     def _undo_for(self, group: list[Match]) -> bool:
         """Undo the weakest merge that stands in the way of `group`, if that outweighs it."""

@@ -42,5 +42,5 @@ class NearMisses:
         return self._atlas.run_of(keyframe).map_id
 
     def _when(self, keyframe: int) -> tuple[str, float]:
-        run, stamps_ns = self._atlas.run_of(keyframe), self._atlas.keyframes.stamp_ns
+        run, stamps_ns = self._atlas.run_of(keyframe).first, self._atlas.keyframes.stamp_ns
         return run.agent, float(stamps_ns[keyframe] - stamps_ns[run.keyframes[0]]) / NS_PER_S

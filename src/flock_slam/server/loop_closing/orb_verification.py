@@ -19,6 +19,7 @@ from flock_slam.server.loop_closing.verification import (
     ransac_pose,
     relative_frames,
     share_gravity,
+    share_scale,
     tilt_fault,
 )
 from flock_slam.server.loop_closing.views import borrow_depths, rays_of, up_in
@@ -89,7 +90,9 @@ def verify_keyframes(
         return Miss.too_few(query, candidate, len(rows), _MIN_INLIERS)
     if upright and (fault := tilt_fault(atlas, query, T_map_cam)):
         return Miss(query, candidate, len(rows), fault)
-    scale = 1.0 if upright else _scale(atlas, query, T_map_cam, seen, rows, points, rich is None)
+    scale: float | None = 1.0
+    if not share_scale(atlas, query, candidate):
+        scale = _scale(atlas, query, T_map_cam, seen, rows, points, rich is None)
     if scale is None:
         return Miss(query, candidate, len(rows), "the two maps give the scene different shapes")
 

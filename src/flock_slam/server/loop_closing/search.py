@@ -11,6 +11,7 @@ from flock_slam.server.loop_closing.orb_verification import rich_features, verif
 from flock_slam.server.loop_closing.place_recognition import Index, candidates, outcomes
 from flock_slam.server.loop_closing.view_search import ViewSearch
 from flock_slam.server.map.atlas import Atlas, strongest
+from flock_slam.server.map.observations import NONE
 
 _INDEX_DELAY = 2  # keyframes, for a point to gather its observations
 _MAPS_TRIED = 2  # other maps that one keyframe is verified against
@@ -31,10 +32,12 @@ class Search:
 
     def distant(self, keyframe: int, shared: Array) -> Array:
         """Which keyframes are another run's, or from before this one last lost sight of here."""
-        own = self._atlas.living(self._atlas.run_of(keyframe))
+        atlas, leads = self._atlas, self._atlas.keyframes.lead
+        own, following = atlas.living(atlas.run_of(keyframe).first), leads != NONE
+        shared = shared + np.bincount(leads[following], shared[following], len(shared))
         unrelated = np.flatnonzero(shared[own[own < keyframe]] < _UNRELATED)
         distant = np.ones(len(shared), bool)
-        distant[own[unrelated[-1] if len(unrelated) else 0 :]] = False
+        distant[atlas.with_followers(own[unrelated[-1] if len(unrelated) else 0 :])] = False
         return distant
 
     def new_keyframe(self, keyframe: int, distant: Array) -> Iterator[Match | Miss]:

@@ -40,7 +40,7 @@ def _points_of(atlas: Atlas, views: Views, view: View, rows: Array, lone: bool) 
     """
     keyframe, table = view.keyframe, atlas.features
     sides = [(view, rows)] + [(other, theirs[rows]) for other, theirs in view.links.values()]
-    sides = [(each, own) for each, own in sides if each.keyframe in atlas.images]
+    sides = [(each, own) for each, own in sides if each.keyframe in atlas.images and len(each.xy)]
     for each, own in sides:
         _add_features(atlas, views, each, own[own != NONE])
     firsts = atlas.keyframes.first_feature

@@ -43,16 +43,16 @@ def both_poses(atlas: Atlas, match: Match, map_id: int) -> tuple[Array, Array]:
     """
     ours, theirs = atlas.run_of(match.query), atlas.run_of(match.candidate)
     found, own = atlas.frames(match.candidate) @ match.T_candidate_query, atlas.frames(match.query)
-    older = (theirs.index, match.candidate) < (ours.index, match.query)
+    older = (theirs.first.index, match.candidate) < (ours.first.index, match.query)
     theirs_first = older if ours.map_id == theirs.map_id else theirs.map_id == map_id
     return (found, own) if theirs_first else (own, found)
 
 
 def agree(atlas: Atlas, a: Match, b: Match) -> bool:
     """Whether two matches ask for the same move of the same map."""
-    runs_a, runs_b = ({atlas.run_of(m.query), atlas.run_of(m.candidate)} for m in (a, b))
+    runs_a, runs_b = ({atlas.run_of(k).first for k in (m.query, m.candidate)} for m in (a, b))
     maps_a, maps_b = ({run.map_id for run in runs} for runs in (runs_a, runs_b))
-    newer_a, newer_b = (atlas.run_of(max(m.query, m.candidate)) for m in (a, b))
+    newer_a, newer_b = (atlas.run_of(max(m.query, m.candidate)).first for m in (a, b))
     if maps_a != maps_b or (len(maps_a) == 1 and newer_a is not newer_b and runs_a != runs_b):
         return False
     (to_a, from_a), (to_b, from_b) = (both_poses(atlas, m, min(maps_a)) for m in (a, b))
@@ -68,7 +68,7 @@ def agree(atlas: Atlas, a: Match, b: Match) -> bool:
 
 
 def _laxity(runs: Iterable[Run]) -> float:
-    return 1.0 if all(run.rig.has_imu for run in runs) else CAMERA_ONLY_DRIFT
+    return 1.0 if all(run.metric_odometry for run in runs) else CAMERA_ONLY_DRIFT
 
 
 def convincing(

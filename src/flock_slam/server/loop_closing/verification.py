@@ -23,6 +23,10 @@ def share_gravity(atlas: Atlas, *keyframes: int) -> bool:
     return all(atlas.run_of(keyframe).rig.has_imu for keyframe in keyframes)
 
 
+def share_scale(atlas: Atlas, *keyframes: int) -> bool:
+    return all(atlas.run_of(keyframe).metric_odometry for keyframe in keyframes)
+
+
 def ransac_pose(
     atlas: Atlas, query: int, xy: Array, points: Array, upright: bool, tolerance_rad: float
 ) -> tuple[Array, int]:

@@ -24,6 +24,7 @@ from flock_slam.server.loop_closing.verification import (
     ransac_pose,
     relative_frames,
     share_gravity,
+    share_scale,
     tilt_fault,
 )
 from flock_slam.server.loop_closing.views import Views, mapped_depths_of
@@ -138,7 +139,7 @@ class _Pair:
 
     def _scale(self, T_seen_known: Array, theirs: Array, ours: Array) -> tuple[float, float]:
         """The candidate's units in one of the query's, and the sigma of its logarithm."""
-        if self._upright:
+        if share_scale(self._atlas, self._query, self._candidate):
             return 1.0, 0.0
         known, seen = self._known[theirs], self._seen[ours]
         logs = np.log(transfer(known, T_seen_known, 0.0)[2] * seen.inverse_depths)

@@ -13,7 +13,7 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import apply, inverse, tidied
 from flock_slam.geometry.similarity import rigid, scale_of, scaled
-from flock_slam.model.calibration import CalibrationEstimate
+from flock_slam.model.calibration import CalibrationEstimate, DepthBias
 from flock_slam.model.features import Features
 from flock_slam.server.map.calibration import calibration_shifts
 from flock_slam.server.map.columns import FeatureTable, KeyframeTable, PointTable
@@ -38,7 +38,7 @@ class Atlas:
     @property
     def graph(self) -> Graph:
         f, p = self.features, self.points
-        by_feature = (f.keyframe, f.xy, f.sigma, f.descriptors, f.point, f.next)
+        by_feature = (f.keyframe, f.xy, f.sigma, f.depth, f.descriptors, f.point, f.next)
         return Graph(
             self.keyframes.T_map_cam, *by_feature, p.position, p.first, p.observations, p.successor
         )
@@ -59,6 +59,35 @@ class Atlas:
 
     def inertial(self, keyframes: Array) -> Array:
         return np.array([run.rig.has_imu for run in self.runs])[self.keyframes.run[keyframes]]
+
+    def metric_odometry(self, keyframes: Array) -> Array:
+        return np.array([run.metric_odometry for run in self.runs])[self.keyframes.run[keyframes]]
+
+    def lead_of(self, keyframe: int) -> int:
+        """The first camera's keyframe of that instant."""
+        return keyframe if (lead := int(self.keyframes.lead[keyframe])) == NONE else lead
+
+    def with_followers(self, keyframes: Array | list[int]) -> Array:
+        """Those keyframes, and the further cameras' of the same instants, in order."""
+        if not self._has_followers:
+            return np.asarray(keyframes, np.int64)
+        return np.union1d(keyframes, np.flatnonzero(np.isin(self.keyframes.lead, keyframes)))
+
+    @property
+    def _has_followers(self) -> bool:
+        return any(run.lead for run in self.runs)
+
+    def _follow_leads(self) -> None:
+        """Whatever was set for a further camera's keyframe, it has the state of its lead."""
+        if self._has_followers:
+            table, own = self.keyframes, np.flatnonzero(self.keyframes.lead != NONE)
+            for name in ("T_map_imu", "velocity", "bias", "offset_s", "odom_scale", "size"):
+                getattr(table, name)[own] = getattr(table, name)[table.lead[own]]
+            self._place_cameras(own)
+
+    def _place_cameras(self, keyframes: Array) -> None:
+        table, extrinsics = self.keyframes, np.stack([run.T_imu_cam for run in self.runs])
+        table.T_map_cam[keyframes] = table.T_map_imu[keyframes] @ extrinsics[table.run[keyframes]]
 
     def frames(self, keyframes: Array | list[int] | int) -> Array:
         """`S_map_keyframe`, from frames in which a length of 1 is the keyframe's `size`."""
@@ -117,9 +146,9 @@ class Atlas:
         return float(np.median(depths)) if len(depths) else np.inf
 
     def set_poses(self, keyframes: Array, T_map_imu: Array) -> None:
-        mounts = np.stack([run.T_imu_cam for run in self.runs])
-        self.keyframes.T_map_imu[keyframes] = T_map_imu = tidied(T_map_imu)
-        self.keyframes.T_map_cam[keyframes] = T_map_imu @ mounts[self.keyframes.run[keyframes]]
+        self.keyframes.T_map_imu[keyframes] = tidied(T_map_imu)
+        self._place_cameras(keyframes)
+        self._follow_leads()
 
     def add_keyframes(self, T_map_imu: Array, **columns: Any) -> Array:
         """Keyframes at poses (N, 4, 4), as yet with no features. Returns their ids."""
@@ -130,9 +159,11 @@ class Atlas:
 
     def set_velocities(self, keyframes: Array, velocities: Array) -> None:
         self.keyframes.velocity[keyframes] = velocities
+        self._follow_leads()
 
     def set_biases(self, keyframes: Array, biases: Array) -> None:
         self.keyframes.bias[keyframes] = biases
+        self._follow_leads()
 
     def set_size(self, keyframe: int, size: float) -> None:
         self.keyframes.size[keyframe] = size
@@ -145,17 +176,17 @@ class Atlas:
 
     def move_keyframes(self, keyframes: Array, S_new_old: Array) -> None:
         table = self.keyframes
+        velocities = (S_new_old[..., :3, :3] @ table.velocity[keyframes, :, None])[..., 0]
         self.set_poses(keyframes, rigid(S_new_old @ table.T_map_imu[keyframes]))
-        table.velocity[keyframes] = (S_new_old[..., :3, :3] @ table.velocity[keyframes, :, None])[
-            ..., 0
-        ]
+        table.velocity[keyframes] = velocities
         self.grow(keyframes, scale_of(S_new_old))
 
     def grow(self, keyframes: Array, factors: Array) -> None:
         """Note that the map has been scaled around those keyframes."""
-        factors = np.where(self.inertial(keyframes), 1.0, factors)
+        factors = np.where(self.metric_odometry(keyframes), 1.0, factors)
         self.keyframes.odom_scale[keyframes] *= factors
         self.keyframes.size[keyframes] *= factors
+        self._follow_leads()
 
     def add_features(self, keyframe: int, features: Features) -> Array:
         """Append to a keyframe's features, and return the ids of the new ones."""
@@ -177,7 +208,7 @@ class Atlas:
         table.first_feature[keyframe] = len(features)
         if not len(old):
             return
-        kept = ("keyframe", "xy", "shift", "sigma", "descriptors", "earlier")
+        kept = ("keyframe", "xy", "shift", "sigma", "depth", "descriptors", "earlier")
         points = features.point[old]
         new = features.add(len(old), **{name: getattr(features, name)[old] for name in kept})
         unlink_all(self.graph, old)
@@ -204,6 +235,19 @@ class Atlas:
         own = self.keyframes.run[self.features.keyframe[features]] == run.index
         self._calibrate_features(run, features[own])
 
+    def set_depths(self, features: Array, depths: Array) -> None:
+        """Of one keyframe's features, as measured: inverse depths, and one over their sigmas."""
+        if len(features):
+            bias = self.run_of(self.features.keyframe[features[0]]).depth_bias
+            self.features.depth[features, 0] = bias.removed(depths[:, 0]) * (depths[:, 1] > 0)
+            self.features.depth[features, 1] = depths[:, 1]
+
+    def set_depth_bias(self, run: Run, bias: DepthBias) -> None:
+        depth = self.features.depth
+        own = (self.keyframes.run[self.features.keyframe] == run.index) & (depth[:, 1] > 0)
+        depth[own, 0] = bias.removed(run.depth_bias.added(depth[own, 0]))
+        run.depth_bias = bias
+
     def corrected(self, keyframe: int, xy: Array) -> Array:
         """Where `add_features` would put features of that keyframe, which it does not add."""
         run = self.run_of(keyframe)
@@ -214,6 +258,7 @@ class Atlas:
 
     def set_time_offsets(self, keyframes: Array, offsets_s: Array) -> None:
         self.keyframes.offset_s[keyframes] = offsets_s
+        self._follow_leads()
 
     def _calibrate_features(self, run: Run, ids: Array) -> None:
         table = self.features

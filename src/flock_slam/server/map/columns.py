@@ -17,13 +17,14 @@ class KeyframeTable(Table):
     revisits: Array  # it sees ground that was mapped before
     sharp: Array  # it is redundant, but kept since its acceleration makes scale observable
     anchor: Array  # once culled: the living keyframe that its state moves with
+    lead: Array  # of a further camera's keyframe: the first camera's, whose state it has
     T_map_imu: Array
     T_map_cam: Array
     velocity: Array
     bias: Array
     T_odom_imu: Array  # as first sent
     T_chain_imu: Array  # the product of the odometry's steps, each as last refined
-    # Both are 1 for a run with an IMU. Without one, lengths have no meaning of their own:
+    # Both are 1 if the odometry is in metres. Otherwise lengths have no meaning of their own:
     odom_scale: Array  # the map's units in one of the odometry's, here
     size: Array  # and the length that counts as a metre in thresholds, going by the scene's depth
     first_feature: Array
@@ -40,6 +41,7 @@ class KeyframeTable(Table):
             revisits=False,
             sharp=False,
             anchor=np.int64(NONE),
+            lead=np.int64(NONE),
             velocity=np.zeros(3),
             bias=np.zeros(6),
             odom_scale=1.0,
@@ -58,6 +60,7 @@ class FeatureTable(Table):
     xy: Array
     shift: Array  # the part of `xy` that is its run's `calibration`
     sigma: Array
+    depth: Array  # a measured inverse depth, less its run's bias, and one over its sigma; or zeros
     descriptors: Array
     point: Array
     next: Array
@@ -68,6 +71,7 @@ class FeatureTable(Table):
             xy=np.zeros(2),
             shift=np.zeros(2, np.float32),
             sigma=0.0,
+            depth=np.zeros(2, np.float32),
             descriptors=np.zeros(4, np.uint64),
             **dict.fromkeys(("keyframe", "point", "next", "earlier"), np.int64(NONE)),
         )

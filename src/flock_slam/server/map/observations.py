@@ -24,6 +24,7 @@ class Graph(NamedTuple):
     keyframe: Array  # by feature
     xy: Array
     sigma: Array
+    depth: Array
     descriptors: Array
     point: Array
     next: Array

@@ -15,7 +15,7 @@ def _fit(g: Graph, features: Array, X: Array, errors: Array) -> float:
 
     Returns the depth's spread as seen from the first feature.
     """
-    return refine_point(g.T_map_cam, g.keyframe, g.xy, g.sigma, features, X, errors)
+    return refine_point(g.T_map_cam, g.keyframe, g.xy, g.sigma, features, X, errors, g.depth)
 
 
 @kernel
@@ -68,6 +68,19 @@ def attach(g: Graph, features: Array, points: Array, spreads: Array, max_error: 
 
 
 @kernel
+def _place_by_depth(g: Graph, features: Array, X: Array) -> bool:
+    """Put `X` where the first of `features` to have a telling depth has it, if any does."""
+    for feature in features:
+        inverse_depth, weight = g.depth[feature, 0], g.depth[feature, 1]
+        if inverse_depth * weight * MAX_DEPTH_SPREAD > 1.0:
+            T, x, y = g.T_map_cam[g.keyframe[feature]], g.xy[feature, 0], g.xy[feature, 1]
+            for a in range(3):
+                X[a] = T[a, 3] + (T[a, 0] * x + T[a, 1] * y + T[a, 2]) / inverse_depth
+            return True
+    return False
+
+
+@kernel
 def triangulate(g: Graph, groups: Array, max_error: float) -> tuple[Array, Array]:
     """Positions and depth spreads of rows of features, each padded with NONE.
 
@@ -77,10 +90,11 @@ def triangulate(g: Graph, groups: Array, max_error: float) -> tuple[Array, Array
     errors, H, weights = np.empty(groups.shape[1]), np.empty((3, 3)), np.ones(groups.shape[1])
     for i in range(len(groups)):
         features = groups[i][groups[i] != NONE]
-        if len(features) < 2:
-            continue
         X = positions[i]
-        intersect_rays(g.T_map_cam, g.keyframe[features], g.xy[features], weights, X, H)
+        if not _place_by_depth(g, features, X):
+            if len(features) < 2:
+                continue
+            intersect_rays(g.T_map_cam, g.keyframe[features], g.xy[features], weights, X, H)
         spread = _fit(g, features, X, errors)
         if errors[: len(features)].max() < max_error:
             spreads[i] = spread

@@ -9,11 +9,17 @@ from dataclasses import astuple
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.camera import Camera
 from flock_slam.geometry.image_warp import fitted_camera
 from flock_slam.geometry.matching import packed
-from flock_slam.model.calibration import SIZE, WARP, CalibrationEstimate, extrinsics_before
+from flock_slam.model.calibration import (
+    SIZE,
+    WARP,
+    CalibrationEstimate,
+    DepthBias,
+    extrinsics_before,
+)
 from flock_slam.model.errors import StoreError
 from flock_slam.model.messages import DESCRIPTOR_BYTES
 from flock_slam.model.plausibility import MAX_INTRINSICS, are_poses, are_similarities, flaw_of_rig
@@ -88,6 +94,14 @@ COLUMNS: dict[str, tuple[str, tuple[int, ...]]] = {
     "runs.given_size": ("<i4", (2,)),  # of the camera's own images; zero if that is image_size
     "keyframes.extra_offset_s": ("<f8", ()),  # its time offset, less its run's
     "features.shift": ("<f2", (2,)),  # the part of xy that is its run's calibration
+    # From format version 2. A run with a lead is of a further camera, and has no IMU samples or
+    # frames of its own. Each of its keyframes comes after the lead's of the same stamp.
+    "runs.lead": ("<i4", ()),
+    "runs.camera": ("<i4", ()),  # its index in the rig
+    "runs.measures_depth": ("|b1", ()),  # it has no IMU, and yet its odometry is in metres
+    "runs.depth_bias": ("<f8", (2,)),  # as `DepthBias`; depths.inverse has been corrected by it
+    "depths.feature": ("<i4", ()),  # increasing
+    "depths.inverse": ("<f4", (2,)),  # an inverse depth, and one over its sigma
     **ledger.COLUMNS,
 }
 # The columns that a file may lack, and what each row then holds. A table with none has no rows.
@@ -102,6 +116,9 @@ _OPTIONAL: dict[str, object] = {
     "features.shift": 0.0,
     "keyframes.odom_scale": 1.0,
     "keyframes.size": 1.0,
+    "runs.lead": NONE,
+    "runs.measures_depth": False,
+    **dict.fromkeys(("runs.camera", "runs.depth_bias", "depths.feature", "depths.inverse"), 0),
     "poses.run": 0,
     "poses.refined_odom_from_imu": 0.0,
     **dict.fromkeys(("images.keyframe", "images.size", "jpegs.byte", *ledger.COLUMNS), 0),
@@ -117,7 +134,8 @@ def arrays_of(
     intrinsics = [[c.fx, c.fy, c.cx, c.cy, *c.distortion] for c in cameras]
     frames = [np.concatenate(run.frame_stamps_ns) for run in runs]
     poses = [np.concatenate([np.empty((0, 4, 4)), *run.frame_poses]) for run in runs]
-    imu = ImuSamples.join([run.imu.samples for run in runs])
+    samples = [run.imu.samples[: 0 if run.lead else None] for run in runs]
+    imu, ranged = ImuSamples.join(samples), np.flatnonzero(f.depth[features, 1] > 0)
     imaged = sorted(atlas.images)
 
     def owners(counts: list[int]) -> Array:
@@ -156,7 +174,7 @@ def arrays_of(
         "points.map": p.map_id[points],
         "points.position": p.position[points],
         "points.depth_spread": np.where(np.abs(p.spread[points]) < 1e30, p.spread[points], np.inf),
-        "imu.run": owners([len(run.imu) for run in runs]),
+        "imu.run": owners(list(map(len, samples))),
         "imu.stamp_ns": imu.stamps_ns,
         "imu.gyro": imu.gyro,
         "imu.accel": imu.accel,
@@ -181,6 +199,12 @@ def arrays_of(
         "runs.given_size": [run.image_size for run in runs],
         "keyframes.extra_offset_s": k.offset_s - np.array([r.time_offset_s for r in runs])[k.run],
         "features.shift": f.shift[features],
+        "runs.lead": [run.lead.index if run.lead else NONE for run in runs],
+        "runs.camera": [run.camera for run in runs],
+        "runs.measures_depth": [run.metric_odometry and not run.rig.has_imu for run in runs],
+        "runs.depth_bias": [astuple(run.depth_bias) for run in runs],
+        "depths.feature": ranged,
+        "depths.inverse": f.depth[features[ranged]],
         **reported.arrays(),
     }
     return {
@@ -196,9 +220,12 @@ def fill(atlas: Atlas, reported: ledger.Ledger, saved: Arrays) -> None:
     _check_references(saved)
     reported.restore(saved)
     atlas.runs += [_run_of(saved, index) for index in range(len(saved["runs.agent"]))]
+    depths = np.zeros((len(saved["features.keyframe"]), 2), np.float32)
+    depths[saved["depths.feature"]] = saved["depths.inverse"]
     atlas.add_keyframes(
         saved["keyframes.map_from_imu"].copy(),
         run=saved["keyframes.run"],
+        lead=_join_rigs(atlas.runs, saved),
         stamp_ns=saved["keyframes.stamp_ns"],
         offset_s=saved["runs.time_offset_s"][saved["keyframes.run"]]
         + saved["keyframes.extra_offset_s"],
@@ -222,11 +249,17 @@ def fill(atlas: Atlas, reported: ledger.Ledger, saved: Arrays) -> None:
         xy=saved["features.xy"],
         shift=saved["features.shift"],
         sigma=saved["features.sigma"],
+        depth=depths,
         descriptors=packed(saved["features.descriptor"]),
         earlier=saved["features.earlier"],
     )
     for keyframe, jpeg in images_of(saved).items():
         atlas.add_image(keyframe, jpeg)
+
+
+def trajectory_runs(saved: Arrays) -> list[int]:
+    """The run of each of a result's trajectories. The others are further cameras'."""
+    return list(map(int, np.flatnonzero(_completed(saved)["runs.lead"] == NONE)))
 
 
 def images_of(saved: Arrays) -> dict[int, bytes]:
@@ -293,6 +326,8 @@ def _run_of(saved: Arrays, index: int) -> Run:
     run.keyframes = np.flatnonzero(saved["keyframes.run"] == index).tolist()
     run.frame_stamps_ns, run.track_ids = [own("frames.stamp_ns")], own("tracks.id")
     run.metric, run.lens = bool(saved["runs.metric"][index]), correction_of(saved, index)
+    run.metric_odometry = rig.has_imu or bool(saved["runs.measures_depth"][index])
+    run.depth_bias = DepthBias(*saved["runs.depth_bias"][index].tolist())
     run.frame_poses = [own("poses.refined_odom_from_imu")]
     if len(run.frame_poses[0]) != (0 if rig.has_imu else len(run.frame_stamps_ns[0])):
         raise StoreError("a run's frames and their poses differ in number")
@@ -305,6 +340,31 @@ def _run_of(saved: Arrays, index: int) -> Run:
     ):
         raise StoreError("a run's keyframes are missing or out of order")
     return run
+
+
+def _join_rigs(runs: list[Run], saved: Arrays) -> Array:
+    """Make each further camera's run follow its lead. Returns the lead of each keyframe."""
+    stamps_ns, culled = saved["keyframes.stamp_ns"], saved["keyframes.culled"]
+    leads = np.full(len(stamps_ns), NONE)
+    for index in np.flatnonzero(saved["runs.lead"] != NONE).tolist():
+        run, lead, camera = (
+            runs[index],
+            runs[saved["runs.lead"][index]],
+            saved["runs.camera"][index],
+        )
+        rows = rows_in(stamps_ns[lead.keyframes], stamps_ns[run.keyframes])
+        leads[run.keyframes] = own = np.array(lead.keyframes)[rows]
+        if (
+            lead.index >= index
+            or lead.lead
+            or camera < 1
+            or camera in lead.followers
+            or (rows < 0).any()
+            or (culled[own] != culled[run.keyframes]).any()
+        ):
+            raise StoreError("a camera's keyframes do not fit those of its rig")
+        run.follow(lead, int(camera))
+    return leads
 
 
 def _check_columns(saved: Arrays) -> None:
@@ -324,6 +384,8 @@ def _is_sound(name: str, column: Array) -> bool:
         return True
     if name in ("runs.calibration", "keyframes.extra_offset_s"):
         return bool((np.abs(column) < 100.0).all())
+    if name == "runs.depth_bias":
+        return bool((np.abs(column) < (1e3, 0.9)).all())
     if name == "runs.lens":
         return bool((np.abs(column) < 0.9).all())
     if name == "runs.map_from_origin":
@@ -348,6 +410,8 @@ def _check_references(saved: Arrays) -> None:
         "images.size": (0, len(saved["jpegs.byte"]) + 1),
         "features.point": (NONE, len(saved["points.map"])),
         "features.earlier": (NONE, len(observers)),
+        "depths.feature": (0, len(observers)),
+        "runs.lead": (NONE, runs),
     }
     for name, (first, end) in ranges.items():
         if ((saved[name] < first) | (saved[name] >= end)).any():

@@ -70,7 +70,7 @@ def associate(atlas: Atlas, keyframe: int, beyond_tracks: bool) -> None:
     unseen[known] = False
     candidates = atlas.well_placed(np.flatnonzero(unseen), 3)
     found, points = search(atlas, keyframe, candidates, T_map_cam, WIDE_RADIUS)
-    if not atlas.keyframes.at_rest[keyframe]:
+    if not (atlas.keyframes.at_rest[keyframe] or run.lead):
         both = np.concatenate([tracked, found]), np.concatenate([known, points])
         T_map_cam = fit_pose(
             atlas, T_map_cam, *both, _ODOMETRY_SIGMAS, atlas.keyframes.size[keyframe]
@@ -92,7 +92,7 @@ def rematch(atlas: Atlas, keyframe: int, max_error: float) -> None:
 
 
 def triangulate_tracks(atlas: Atlas, keyframe: int) -> None:
-    """Make points of the tracks that have gained enough parallax."""
+    """Make points of the tracks that have a depth, or have gained enough parallax."""
     table = atlas.features
     step = _free(atlas, atlas.features_of(keyframe)[: atlas.keyframes.track_count[keyframe]])
     history = []

@@ -38,26 +38,28 @@ def cull_behind_window(atlas: Atlas, run: Run, spared: set[int]) -> None:
 
 
 def cull_if_redundant(atlas: Atlas, keyframe: int) -> None:
+    """The keyframes of all cameras at one instant go together; give the first camera's."""
     table, living = atlas.keyframes, atlas.living(atlas.run_of(keyframe))
     at = int(np.searchsorted(living, keyframe))
     if not (table.alive[keyframe] and 0 < at < len(living) - WINDOW):
         return
     before, after = int(living[at - 1]), int(living[at + 1])
     if rests_between(atlas, before, after):
-        atlas.remove_keyframe(keyframe, before)
+        _remove(atlas, keyframe, before)
     elif _redundancy(atlas, keyframe) > _REDUNDANT_SHARE:
         # The only image of a place is what a teammate would recognise it by.
-        only_image = keyframe in atlas.images and not table.revisits[keyframe]
+        views = atlas.with_followers([keyframe]).tolist()
+        only_image = any(each in atlas.images and not table.revisits[each] for each in views)
         joined = not only_image and _can_join(atlas, before, keyframe, after)
         twins = living[:0] if joined else _twins(atlas, keyframe)
         if (joined or len(twins) >= _TWINS) and not _tells_scale(atlas, before, keyframe, after):
-            atlas.remove_keyframe(keyframe, before if joined else int(twins[0]))
+            _remove(atlas, keyframe, before if joined else int(twins[0]))
 
 
 def keep_to_budget(atlas: Atlas, budget: int, spared: set[int]) -> None:
     """Cull the most redundant keyframes until no more than `budget` are left, or none may go."""
     while np.count_nonzero(atlas.keyframes.alive) > budget:
-        inner = np.concatenate([atlas.living(run)[1:-WINDOW] for run in atlas.runs])
+        inner = np.concatenate([atlas.living(run)[1:-WINDOW] for run in atlas.runs if not run.lead])
         candidates = np.setdiff1d(inner, list(spared))
         if len(candidates) == 0:
             return
@@ -69,13 +71,19 @@ def keep_to_budget(atlas: Atlas, budget: int, spared: set[int]) -> None:
         )
         keyframe = int(candidates[worth[candidates].argmin()])
         shared, own = atlas.covisibility(keyframe), atlas.living(atlas.run_of(keyframe))
-        shared[keyframe] = 0
+        shared[atlas.with_followers([keyframe])] = 0
         anchor = shared.argmax() if shared.any() else own[own < keyframe][-1]
-        atlas.remove_keyframe(keyframe, int(anchor))
+        _remove(atlas, keyframe, int(anchor))
+
+
+def _remove(atlas: Atlas, keyframe: int, anchor: int) -> None:
+    anchor = atlas.lead_of(anchor)
+    for each in atlas.with_followers([keyframe]).tolist():
+        atlas.remove_keyframe(each, anchor)
 
 
 def _redundancy(atlas: Atlas, keyframe: int) -> float:
-    observations = atlas.points.observations[atlas.points_of([keyframe])]
+    observations = atlas.points.observations[atlas.points_of(atlas.with_followers([keyframe]))]
     return np.count_nonzero(observations > _OTHER_OBSERVATIONS) / max(len(observations), 1)
 
 

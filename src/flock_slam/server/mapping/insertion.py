@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flock_slam.geometry.arrays import rows_in
+from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.lie import inverse, tidied
 from flock_slam.geometry.pnp import USUAL_DEPTH_M
 from flock_slam.geometry.similarity import stretched
@@ -23,9 +23,20 @@ _SCALE_KEYFRAMES = 6  # over which the scale of a camera's odometry is measured
 _SCALE_PRIOR_M = 0.1  # the last figure weighs as much as a step this long
 
 
-def insert(atlas: Atlas, run: Run, message: Keyframe, beyond_tracks: bool = True) -> int:
-    """Add the run's next keyframe, with its observations and new points; return its id."""
+def insert(
+    atlas: Atlas,
+    run: Run,
+    message: Keyframe,
+    beyond_tracks: bool = True,
+    depths: Array | None = None,
+) -> int:
+    """Add the run's next keyframe, with its observations and new points; return its id.
+
+    A further camera's comes after the first camera's. `depths` go by its tracked corners.
+    """
     keyframe = _add(atlas, run, message)
+    if depths is not None and depths.any():
+        atlas.set_depths(atlas.features_of(keyframe)[: len(depths)], depths)
     associate(atlas, keyframe, beyond_tracks)
     triangulate_tracks(atlas, keyframe)
     rows = rows_in(message.track_ids, message.point_track_ids)
@@ -34,7 +45,10 @@ def insert(atlas: Atlas, run: Run, message: Keyframe, beyond_tracks: bool = True
     features = atlas.features_of(keyframe)[rows[usable]]
     points_cam = message.point_positions[first[usable]] * atlas.keyframes.odom_scale[keyframe]
     adopt_points(atlas, keyframe, features, points_cam)
-    if not run.rig.has_imu and np.isfinite(depth := atlas.median_depth(keyframe)) and depth > 0:
+    if (
+        not (run.metric_odometry or run.lead)
+        and 0 < (depth := atlas.median_depth(keyframe)) < np.inf
+    ):
         atlas.set_size(keyframe, depth / USUAL_DEPTH_M)
     if beyond_tracks and len(message.levels) > len(message.track_ids):
         triangulate_matches(atlas, keyframe)
@@ -49,7 +63,10 @@ def _add(atlas: Atlas, run: Run, message: Keyframe) -> int:
     table, T_odom_imu = atlas.keyframes, message.odom_from_imu
     T_map_imu, T_chain_imu, bias = T_odom_imu, T_odom_imu, message.bias
     earlier, odom_scale, size = np.full(len(message.track_ids), NONE), 1.0, 1.0
-    if run.keyframes:
+    lead = run.lead.keyframes[-1] if run.lead else NONE  # whose state then takes the place of this
+    if run.lead:
+        T_chain_imu = table.T_chain_imu[lead]
+    elif run.keyframes:
         last = run.keyframes[-1]
         refined = dict(
             zip(message.updated_sequences.tolist(), message.updated_odom_from_imu, strict=True)
@@ -59,11 +76,13 @@ def _add(atlas: Atlas, run: Run, message: Keyframe) -> int:
         T_map_imu = table.T_map_imu[last] @ stretched(step, odom_scale)
         T_chain_imu = table.T_chain_imu[last] @ step
         bias = table.bias[last]
+    if run.keyframes:
         rows = rows_in(run.track_ids, message.track_ids)
-        earlier[rows >= 0] = table.first_feature[last] + rows[rows >= 0]
+        earlier[rows >= 0] = table.first_feature[run.keyframes[-1]] + rows[rows >= 0]
     ids = atlas.add_keyframes(
         T_map_imu[None],
         run=run.index,
+        lead=lead,
         stamp_ns=message.stamp_ns,
         offset_s=message.time_offset_s,
         at_rest=message.at_rest,
@@ -92,7 +111,7 @@ def _add(atlas: Atlas, run: Run, message: Keyframe) -> int:
 
 def _odom_scale(atlas: Atlas, run: Run) -> float:
     """How much longer the run's last steps are in the map than in its odometry."""
-    if run.rig.has_imu:
+    if run.metric_odometry:
         return 1.0
     table, ids = atlas.keyframes, atlas.living(run)[-_SCALE_KEYFRAMES:]
     mapped, told = (

@@ -38,7 +38,7 @@ def adjust_newest(atlas: Atlas, run: Run) -> None:
     window = atlas.living(run)[-WINDOW:]
     if len(window) < 3:
         return
-    seen = atlas.points_of(window[1:])
+    seen = atlas.points_of(atlas.with_followers(window[1:]))
     points = atlas.well_placed(seen, 2)
     features, owners = observations_of(atlas.graph, points)
     problem = problem_of(atlas, [window], features, points[owners])
@@ -59,11 +59,13 @@ def solve_window(problem: Problem, free: Array, iterations: int) -> tuple[States
     states = States(start.T_map_imu.copy(), start.velocity.copy(), start.bias.copy())
     positions, slots = problem.positions.copy(), np.full(len(problem.keyframe_ids), -1)
     slots[free] = np.arange(len(free))
+    leads, followers = problem.ties.T
+    slots[followers] = slots[leads]
     motions = [MotionFactor(link, start.bias[link.a]) for link in problem.links]
     prior = np.concatenate([_OLDEST_SIGMAS, np.tile(_OTHER_SIGMAS, len(free) - 1)]) ** -2.0
     poses = (STATE_SIZE * np.arange(len(free))[:, None] + np.arange(6)).ravel()
     moved = np.zeros(len(prior))
-    projections = Projections(seen.keyframe, seen.point, seen.xy, seen.sigma**2)
+    projections = Projections(seen.keyframe, seen.point, seen.xy, seen.sigma**2, seen.depth)
     observers = seen.keyframe[np.searchsorted(seen.point, np.arange(len(positions)), "right") - 1]
     for _ in range(iterations):
         H, neg_gradient = np.diag(prior), -prior * moved
@@ -86,6 +88,7 @@ def solve_window(problem: Problem, free: Array, iterations: int) -> tuple[States
         positions += reduced.point_steps(step[poses])
         for k, own in zip(free, step.reshape(-1, STATE_SIZE), strict=True):
             nudge(states, k, own)
+        states.T_map_imu[followers] = states.T_map_imu[leads]
     return states, positions
 
 

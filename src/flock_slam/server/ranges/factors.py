@@ -36,7 +36,8 @@ _CORRECTED_SIGMAS = 3.0  # a map that is off by less is left for the adjustment 
 class RangeTask:
     """A map's runs as tracks, with their ranges, and where the map has its `anchors`.
 
-    `bodies` and `stamps_ns` give the track and stamp of each keyframe of the adjustment.
+    `bodies` and `stamps_ns` give the track and stamp of each keyframe of the adjustment. A further
+    camera's keyframe has no track, but -1.
     """
 
     problem: ranging.Problem
@@ -140,7 +141,9 @@ def _loops(task: RangeTask, problem: Problem) -> list[ranging.Closure]:
     """For each keyframe, the later one of another pass that sees most of its points."""
     seen, poses = problem.observations, problem.states.T_map_imu
     shape = len(poses), len(problem.positions)
-    sees = coo_matrix((np.ones(len(seen.point)), (seen.keyframe, seen.point)), shape).tocsr()
+    leads = np.arange(len(poses))
+    leads[problem.ties[:, 1]] = problem.ties[:, 0]
+    sees = coo_matrix((np.ones(len(seen.point)), (leads[seen.keyframe], seen.point)), shape).tocsr()
     shared = triu(sees @ sees.T, 1).tocoo()
     a, b = shared.row, shared.col
     apart = (task.bodies[a] != task.bodies[b]) | (task.stamps_ns[b] - task.stamps_ns[a] > _LOOP_NS)

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from flock_slam.geometry.alignment import align_points, align_upright
-from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.lie import apply, inverse
 from flock_slam.geometry.similarity import inverse_similarity, rigid, scaled
 from flock_slam.model.ranges import Radios, RangeResult
@@ -47,12 +47,20 @@ class RangeMaps:
     def has_tried(self) -> bool:
         return self._searched_s > 0.0
 
+    @property
+    def _runs(self) -> list[Run]:
+        """The bodies of a fusion, in its order. A further camera's run is none."""
+        return [run for run in self._atlas.runs if not run.lead]
+
+    def _body(self, run: Run) -> int:
+        return self._runs.index(run)
+
     def request_last(self) -> None:
         self._last_is_due = True
 
     def next_search(self) -> FusionJob | None:
         """A fusion of all maps as they stand, while any has yet to find its place."""
-        atlas, runs = self._atlas, self._atlas.runs
+        atlas, runs = self._atlas, self._runs
         if not (runs and self._ledger.has_ranges):
             return None
         stamps_ns = atlas.keyframes.stamp_ns
@@ -71,17 +79,17 @@ class RangeMaps:
 
     def finish_search(self, fused: Fused) -> tuple[list[Closure], list[int]]:
         """Move every map whose pose the ranges settle. Returns the merges, and the maps changed."""
-        atlas, runs = self._atlas, self._atlas.runs[: len(fused.warps)]
+        atlas, runs = self._atlas, self._runs[: len(fused.warps)]
         if any(atlas.shapes[map_id] != shape for map_id, shape in self._shapes.items()):
             return [], []
         self._search, merges, changed = fused, [], []
         self._open = not all(each.settled for each in fused.certainties)
         for label in dict.fromkeys(fused.maps[: len(runs)]):
-            own = [run for run in runs if fused.maps[run.index] == label]
+            own = [run for run in runs if fused.maps[self._body(run)] == label]
             # All is judged from the first level map, unless from the anchors.
             first = max(own, key=lambda run: atlas.is_level(run.map_id))
-            surveyed = fused.is_surveyed(first.index)
-            sure = [run for run in own if fused.certainties[run.index].settled]
+            surveyed = fused.is_surveyed(self._body(first))
+            sure = [run for run in own if fused.certainties[self._body(run)].settled]
             if sure and (surveyed or first in sure):
                 changed.append(min(run.map_id for run in sure))
                 merges += self._join(fused, sure, None if surveyed else first.map_id)
@@ -92,16 +100,16 @@ class RangeMaps:
     def task(self, keyframe_ids: Array, quick: bool) -> RangeTask | None:
         """The ranges for an adjustment of those keyframes, if their map has been placed."""
         atlas, map_id = self._atlas, self._atlas.run_of(keyframe_ids[0]).map_id
-        runs = [run for run in atlas.runs if run.map_id == map_id]
+        runs = [run for run in self._runs if run.map_id == map_id]
         if not any(run.index in self._known for run in runs):
             return None
         anchors, surveyed = self._anchors_in(map_id), self._is_surveyed(map_id)
         given = {name: self._radios.anchors[name] if surveyed else None for name in anchors}
         radios = replace(self._radios, anchors=given)
-        problem = self._problem(runs, radios, [run.rig.has_imu for run in runs])
+        problem = self._problem(runs, radios, [run.metric_odometry for run in runs])
         if not len(problem.spans):
             return None
-        bodies = np.searchsorted([run.index for run in runs], atlas.keyframes.run[keyframe_ids])
+        bodies = rows_in(np.array([run.index for run in runs]), atlas.keyframes.run[keyframe_ids])
         stamps_ns = atlas.keyframes.stamp_ns[keyframe_ids]
         return RangeTask(problem, anchors, surveyed, bodies, stamps_ns, quick)
 
@@ -141,9 +149,9 @@ class RangeMaps:
         """What keeps the runs of each map together: their first keyframes, as they stand."""
         ties = []
         for map_id in self._atlas.map_ids:
-            for a, b in pairwise(run for run in self._atlas.runs if run.map_id == map_id):
-                here, there = (problem.tracks[run.index].path for run in (a, b))
-                ends = a.index, int(here.stamps_ns[0]), b.index, int(there.stamps_ns[0])
+            for a, b in pairwise(run for run in self._runs if run.map_id == map_id):
+                here, there = (problem.tracks[self._body(run)].path for run in (a, b))
+                ends = self._body(a), int(here.stamps_ns[0]), self._body(b), int(there.stamps_ns[0])
                 size = float(self._atlas.keyframes.size[a.keyframes[0]])
                 T_a_b = inverse(here.poses[0]) @ there.poses[0]
                 ties.append(Match(*ends, T_a_b, held_covariance(size), 1.0))
@@ -153,7 +161,7 @@ class RangeMaps:
         """Make one map of those of `runs`, in the frame of map `staying`, or else the fusion's."""
         atlas, paths, moves = self._atlas, fused.paths, {}
         for map_id in sorted({run.map_id for run in runs}):
-            own = [run.index for run in runs if run.map_id == map_id]
+            own = [self._body(run) for run in runs if run.map_id == map_id]
             old = np.concatenate([fused.problem.tracks[index].path.poses for index in own])
             new = np.concatenate([paths[index].poses for index in own])
             moves[map_id] = _laid_over(new, old, atlas.is_level(map_id), atlas.is_metric(map_id))
@@ -173,7 +181,7 @@ class RangeMaps:
         anchors = {
             name: apply(back, fused.anchors[name])
             for body, name in enumerate(fused.problem.anchors, len(fused.warps))
-            if fused.maps[body] == fused.maps[runs[0].index]
+            if fused.maps[body] == fused.maps[self._body(runs[0])]
             and name in fused.anchors
             and "position" not in fused.certainties[body].unobservable
         }

@@ -90,7 +90,10 @@ def errors(trial: Trial, odometry_m: float | None, final_m: float | None) -> dic
 
 
 def one_map(trial: Trial) -> dict[str, str]:
-    maps, metric = trial.summary["maps"], error_m(trial, "final") is not None
+    maps, metric = (
+        trial.summary["maps"],
+        all(x.get("metric") for x in trial.summary["agents"].values()),
+    )
     return {
         "Maps": must(maps == 1, maps, "1"),
         "In metres": must(metric, "yes" if metric else "no", "yes"),
@@ -226,8 +229,10 @@ def street(bench: Bench) -> str:
 
 
 def passing(bench: Bench) -> str:
-    trial = bench.run("passing", bench.rendered("passing", ["east", "west"], ""), *STEREO)
-    return one_row("Forward and rear cameras, rendered images", "Passing head-on", one_map(trial))
+    flown = bench.rendered("passing", ["east", "west"], "")
+    cells = one_map(bench.run("passing", flown, *STEREO))
+    cells["Maps by the forward cameras alone"] = bench.run("passing-forward", flown).summary["maps"]
+    return one_row("Forward and rear cameras, rendered images", "Passing head-on", cells)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,16 @@
-# Two UAVs with a camera at each end pass in opposite directions. What one sees ahead, the other
-# sees behind it, so only the rear cameras show them the same views.
+# Two UAVs with a camera at each end start 5 m apart, and pass in opposite directions. Their forward
+# cameras see opposite ends of the hall, but what one sees ahead, the other sees behind it.
 seed: 11
 rig: front_rear
 cameras: 2
 camera: {tilt_deg: 0}
-world: {walls_m: 3.0, floor_m: 1.2, ceiling_m: 2.5}
+world: {walls_m: 3.5, floor_m: 1.8, ceiling_m: 2.5}
 flights:
   east:
-    speed_m_s: 1.2
-    waypoints: [[0, -0.4, 1.4], [4, -0.7, 1.7], [8, -0.3, 1.3], [12, -0.7, 1.6], [16, -0.4, 1.4]]
+    speed_m_s: 0.8
+    waypoints: [[-2.5, -0.4, 2.0, 0], [-0.5, -0.7, 2.3, 5], [1.5, -0.3, 1.9, -5], [3.5, -0.7, 2.2, 5],
+                [5.5, -0.4, 2.0, 0]]
   west:
-    speed_m_s: 1.2
-    waypoints: [[16, 0.4, 1.6], [12, 0.7, 1.3], [8, 0.3, 1.7], [4, 0.7, 1.4], [0, 0.4, 1.6]]
+    speed_m_s: 0.8
+    waypoints: [[2.5, 0.4, 2.2, 180], [0.5, 0.7, 1.9, 185], [-1.5, 0.3, 2.3, 175], [-3.5, 0.7, 2.0, 185],
+                [-5.5, 0.4, 2.2, 180]]

@@ -41,7 +41,8 @@ class BagRig:
     def between(self, topic: str, other: str) -> Array | None:
         """The pose of the `other` topic's frame in that of `topic`, if the two are joined."""
         frames = self.frame(topic), self.frame(other)
-        return self._tree.fixed(*frames) if all(frames) else None
+        is_named = all(frame.strip("0123456789") for frame in frames)  # some recorders only number
+        return self._tree.fixed(*frames) if is_named else None
 
     def on_imu(self, imu_topic: str, camera_topic: str) -> Calibration:
         """The camera's extrinsics, if its frame is an optical one that tf joins to the IMU's."""

@@ -102,7 +102,7 @@ def read_bag(
     first, *others = (each.rows() for each in images.values())
     found = assembled(path, rig, first, imu.rows() if imu else None, truth, warnings, others)
     depth = any(topics.is_depth(t) and kind in topics.CAMERAS for t, kind in types.items())
-    holds = Holdings(len(held), depth, tuple(used))
+    holds = Holdings(len(set(held)), depth, tuple(used))
     return replace(found, cropped=info is not None and bool(info.roi.width), holds=holds)
 
 

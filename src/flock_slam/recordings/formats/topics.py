@@ -171,8 +171,10 @@ def is_kitti(topic: str) -> bool:
 
 
 def info_topic(types: Mapping[str, str], camera: str) -> str | None:
-    """The `camera_info` beside the images, as ROS drivers publish it."""
-    beside = base_topic(camera).rpartition("/")[0] + "/camera_info"
+    """The `camera_info` beside the images, as ROS drivers publish it, or a RealSense's recorder."""
+    beside = (
+        re.sub(r"/image/data$", "/info/", base_topic(camera)).rpartition("/")[0] + "/camera_info"
+    )
     found = (t for t, kind in types.items() if kind == CAMERA_INFO and _same(t, beside))
     return next(found, None)
 

@@ -18,7 +18,7 @@ BAGS = {
     "ros1_realsense_depth_color.bag": r"Color_0/image/data +Image +1 .* 640x480 rgb8",
     "ros1_sparkfun_razor.bag": r"/imu/data_raw +Imu +2144",
     "ros1_spot_compressed.bag": r"hand_mono/image/compressed .* 224x171",
-    "ros1_spot_compressedDepth.bag": "compressedDepth, which is not used",
+    "ros1_spot_compressedDepth.bag": "depth as 16UC1; compressedDepth",
     "ros1_spot_raw.bag": r"hand_color/image +Image .* 640x480 rgb8",
     "ros2_auv_imu_mcap": r"modem_imu .* header stamps are zero in 161",
     "ros2_rov_imu_db3": r"1041 +104.2 +10.0 .*gravity removed",

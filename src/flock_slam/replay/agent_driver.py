@@ -92,11 +92,6 @@ class AgentDriver:
         self._next = self._read()
 
     @property
-    def metric(self) -> bool:
-        """Whether its odometry is in metres."""
-        return bool(getattr(self.agent, "metric", self.has_imu))
-
-    @property
     def next_ns(self) -> int | None:
         """When the next image is due; None once the recording has ended."""
         return None if self._next is None else self._next.stamp_ns - self.first_stamp_ns

@@ -213,7 +213,7 @@ def _never_started(driver: AgentDriver) -> str:
     return (
         f"{driver.name} never started in {driver.frames} images of {driver.flight.recording.path}: "
         "it needs a few seconds of textured images and a calibration that fits"
-        + ("" if driver.metric else ", and with no IMU it must move")
+        + ("" if driver.agent.metric else ", and with no IMU it must move")
     )
 
 
@@ -275,7 +275,7 @@ def _unjoined(drivers: Sequence[AgentDriver]) -> MapResult:
             log.odometry(),
             driver.keyframes(run_id),
             _NO_POSES,
-            metric=driver.metric,
+            metric=driver.agent.metric,
             has_imu=driver.has_imu,
         )
         for index, (driver, run_id, log) in enumerate(flown)
@@ -317,7 +317,7 @@ def _write_result(
             "truth": truth is not None,
             "cameras": driver.flight.recording.cameras,
             "depth": driver.flight.recording.depth is not None,
-            "metric_odometry": driver.metric,
+            "metric_odometry": driver.agent.metric,
         }
         if (estimate := driver.agent.calibration) and not (
             runs and longest_of(runs, together).calibration

@@ -35,7 +35,7 @@ def trial_of(
         warnings.append(
             f"odometry never starts in {driver.frames} images: it needs a few seconds of textured "
             "images and a calibration that fits"
-            + ("" if driver.metric else ", and with no IMU it must move")
+            + ("" if driver.agent.metric else ", and with no IMU it must move")
         )
     elif driver.frames_lost:
         warnings.append(f"{driver.frames_lost} images after odometry's start have no pose")

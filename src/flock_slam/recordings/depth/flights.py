@@ -104,7 +104,7 @@ def _read(
             given = given if recording.rig.has_imu else replace(given, T_imu_depth=None)
         if given.mount is None and T_cam_depth is None:
             raise CalibrationError(
-                f"{path} does not say where the depth camera is on the IMU; give a file with "
+                f"{path} does not say where the depth camera is on the rig; give a file with "
                 "T_body_depth or T_cam_imu as --depth-calibration"
             )
     elif (path.parent / "simulated.yaml").is_file() and (path.parent / "depth0").is_dir():

@@ -52,7 +52,9 @@
           </topics>
           <topics publish="ALLOW">
             <topic>/flock/keyframes</topic>
+            <topic>/flock/rig_keyframes</topic>
             <topic>/flock/images</topic>
+            <topic>/flock/sub_volumes</topic>
             <topic>/flock/status</topic>
             <topic>/flock/ranges</topic>
             <topic>/flock/relative/uav1/*</topic>
@@ -63,6 +65,7 @@
           <topics subscribe="ALLOW">
             <topic>/flock/feedback/uav1</topic>
             <topic>/flock/correction/uav1</topic>
+            <topic>/flock/receipts/uav1</topic>
             <topic>/flock/relative/*</topic>
             <topic>/flock/stereo/*</topic>
             <topic>/clock</topic>

@@ -6,16 +6,21 @@ from flock_slam.model.errors import SettingsError
 
 TEAM = "/flock"
 KEYFRAMES_TOPIC = f"{TEAM}/keyframes"
+RIG_KEYFRAMES_TOPIC = f"{TEAM}/rig_keyframes"
 IMAGES_TOPIC = f"{TEAM}/images"
 STATUS_TOPIC = f"{TEAM}/status"
 RANGES_TOPIC = f"{TEAM}/ranges"
 MARKERS_TOPIC = f"{TEAM}/markers"
+SUB_VOLUMES_TOPIC = f"{TEAM}/sub_volumes"
+MESH_TOPIC = f"{TEAM}/mesh"
 DEFAULT_AGENT = "agent0"
 
 # In an agent's namespace. The sensors' are those of the EuRoC bags.
 IMAGE_TOPIC = "cam0/image_raw"
 IMU_TOPIC = "imu0"
+DEPTH_TOPIC = "depth/image_raw"
 RANGE_TOPIC = "ranges"
+BACKLOG_TOPIC = "backlog"
 FRONT_END_TOPIC = "front_end/odometry"
 PX4_TOPIC = "fmu/in/vehicle_visual_odometry"
 
@@ -44,6 +49,10 @@ def correction_topic(agent: str) -> str:
     return f"{TEAM}/correction/{agent}"
 
 
+def receipt_topic(agent: str) -> str:
+    return f"{TEAM}/receipts/{agent}"
+
+
 def path_topic(agent: str) -> str:
     """A saved map may hold names that were never meant for ROS."""
     word = re.sub(r"[^A-Za-z0-9]+", "_", agent)
@@ -61,5 +70,5 @@ def map_frame(first_map_frame: str, map_id: int) -> str:
 
 def camera_info_topic(image_topic: str) -> str:
     """Where image_transport puts the CameraInfo of an image topic."""
-    folder, slash, _ = image_topic.removesuffix("/compressed").rpartition("/")
+    folder, slash, _ = re.sub(r"/compressed(Depth)?$", "", image_topic).rpartition("/")
     return f"{folder}{slash}camera_info"

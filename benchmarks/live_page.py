@@ -53,24 +53,21 @@ def serve() -> None:
     for name in [each for each in vars(Board) if each.startswith("note_")]:
         setattr(Board, name, timed(getattr(Board, name)))
     _Handler.handle_one_request = timed(_Handler.handle_one_request)
-    subscribe, wait, finish = Loop.subscribe, Loop._wait, ServerNode._finish
-
-    def timed_subscribe(loop, kind, topic, qos, handler):
-        return subscribe(loop, kind, topic, qos, timed(handler) if "diag" in topic else handler)
+    wait, finish = Loop._wait, ServerNode._finish
 
     def timed_wait(loop, timeout_s):
         ready = wait(loop, timeout_s)
-        for each in [x for x in ready if x.topic_name == "/diagnostics"]:
+        for each in [x for x in ready if x.topic_name in ("/diagnostics", "/flock/poses")]:
             ready.remove(each)
             while taken := timed(each.handle.take_message)(each.msg_type, False):
-                loop._handlers[each](taken[0], 0)
+                timed(loop._handlers[each])(taken[0], 0)
         return ready
 
     def tell(node, out):
         print(f"the page took {sum(spent_s):.3f} s", flush=True)
         finish(node, out)
 
-    Loop.subscribe, Loop._wait, ServerNode._finish = timed_subscribe, timed_wait, tell
+    Loop._wait, ServerNode._finish = timed_wait, tell
     main()
 
 

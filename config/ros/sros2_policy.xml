@@ -57,6 +57,7 @@
             <topic>/flock/sub_volumes</topic>
             <topic>/flock/status</topic>
             <topic>/flock/ranges</topic>
+            <topic>/flock/poses</topic>
             <topic>/flock/relative/uav1/*</topic>
             <topic>/flock/stereo/uav1/*</topic>
             <topic>/diagnostics</topic>

@@ -79,16 +79,11 @@ def test_the_page_follows_a_team_on_a_phone_and_outlives_its_server(browser, sta
     expect(blue.locator(".map-cell dd")).to_have_text("map 0with red")
     assert drawn(page, colour(0)) and drawn(page, colour(1))
 
-    # A keyframe moves its UAV at once, to where the feedback puts its odometry.
-    ids, T_map_odom = {"agent": "red", "run_id": 0}, made_up.pose((0, 0, np.pi / 2), (1, 0, 0))
-    there = {
-        "stamp_ns": made_up.FIRST_NS + 10**10,
-        "odom_from_imu": made_up.pose((0, 0, 0), (2, 0, 1)),
-    }
-    board.note_keyframe(SimpleNamespace(**ids, sequence=20, **there))
-    board.note_feedback(SimpleNamespace(**ids, map_id=0, map_from_odom=T_map_odom))
-    expect(red).not_to_have_attribute("data-stamp", "")
-    assert np.allclose(page.evaluate("vehicles[0].trail"), [(1, 2, 1)])
+    # Only what is newer than its keyframes carries a UAV's path on.
+    board.note_position("red", 0, made_up.FIRST_NS, (9.0, 9.0, 9.0))
+    board.note_position("red", 0, made_up.FIRST_NS + 10**10, (1.0, 2.0, 1.0))
+    expect(red).to_have_attribute("data-stamp", str((made_up.FIRST_NS + 10**10) / 1e9))
+    assert page.evaluate("vehicles[0].trail") == [[1, 2, 1]]
 
     time.now_s += 7.0
     board.note_heard("red")

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage
+from flock_slam.model.messages import KeyframeImage
 from flock_slam.model.results import MappedTrajectory, MapResult
 from flock_slam.report.palette import SAVED_COLOUR, colour
 from flock_slam.report.scene import map_entry, thinned
@@ -23,11 +23,13 @@ from flock_slam.report.scene import map_entry, thinned
 _MOST_POINTS = 10_000  # of a map: 160 kB, on the network that carries the keyframes too
 _MOST_VERTICES = 1000
 _MOST_UAVS = 256
-_MAP_PERIOD_S = 1.9  # in between, each UAV's newest keyframes extend its path
-_TRAIL = 32  # keyframes: more than come in that period, or can wait at the server
+_MAP_PERIOD_S = 1.9  # in between, each UAV's own positions extend its path
+_TRAIL = 150  # of those: half a minute, in case the server is that far behind
 _LONG_QUEUE = 16
 _STALE_S = 3.0  # of a report or a heartbeat, which come every second
 _TEXT = 300  # characters, of what an agent says of itself
+
+_Point = tuple[float, float, float]
 
 
 class Health(NamedTuple):
@@ -46,9 +48,8 @@ class _Uav:
     up_kB_s: float = 0.0
     health: Mapping[str, Health] = field(default_factory=dict)  # by part, as the agent says
     health_s: float = 0.0
-    run_id: int | None = None
-    trail: tuple[tuple[int, Array], ...] = ()  # keyframes' stamps, and positions in odometry
-    placed: tuple[int, Array] | None = None  # that run's map, and its `map_from_odom`
+    map_id: int | None = None  # of its trail
+    trail: tuple[tuple[int, _Point], ...] = ()  # its newest stamps and positions
     jpeg: Array | None = None
     images: int = 0
     image_s: float = 0.0
@@ -79,20 +80,12 @@ class Board:
         elif name in self._uavs and "px4" in health:
             self._change(name, health={**self._uavs[name].health, "px4": health["px4"]})
 
-    def note_keyframe(self, keyframe: Keyframe) -> None:
-        """It may be a resend, or of an earlier run that is still being delivered."""
-        uav = self._uavs.get(keyframe.agent) or _Uav("")
-        entry = keyframe.stamp_ns, keyframe.odom_from_imu[:, 3]
-        is_newest = not uav.trail or keyframe.stamp_ns > uav.trail[-1][0]
-        if uav.run_id == keyframe.run_id:
-            if is_newest:
-                self._change(keyframe.agent, trail=(*uav.trail[-_TRAIL:], entry))
-        elif is_newest or keyframe.sequence == 0:  # a new run's clock may have gone back
-            self._change(keyframe.agent, run_id=keyframe.run_id, trail=(entry,), placed=None)
-
-    def note_feedback(self, feedback: Feedback) -> None:
-        if (uav := self._uavs.get(feedback.agent)) and uav.run_id == feedback.run_id:
-            self._change(feedback.agent, placed=(feedback.map_id, feedback.map_from_odom))
+    def note_position(self, name: str, map_id: int, stamp_ns: int, position: _Point) -> None:
+        """Of a UAV that is known already."""
+        if (uav := self._uavs.get(name)) is not None:
+            goes_on = uav.trail and uav.map_id == map_id and stamp_ns > uav.trail[-1][0]
+            kept = uav.trail[-_TRAIL:] if goes_on else ()
+            self._change(name, map_id=map_id, trail=(*kept, (stamp_ns, position)))
 
     def note_image(self, image: KeyframeImage) -> None:
         count = self._uavs[image.agent].images + 1 if image.agent in self._uavs else 1
@@ -158,12 +151,10 @@ class Board:
             "view_age_s": round(now_s - uav.image_s) if uav.images else None,
             "trail": [],
         }
-        if uav.placed is not None and uav.trail:
-            drawn_ns = _last_stamp(run) if run and run.run_id == uav.run_id else -1
-            line["map"], map_from_odom = uav.placed
-            fresh = [each for each in uav.trail if each[0] > drawn_ns] or [uav.trail[-1]]
-            positions = np.array([position for _, position in fresh]) @ map_from_odom[:3].T
-            line |= {"trail": _packed(positions), "stamp_s": uav.trail[-1][0] / 1e9}
+        if uav.trail and run is not None and run.map_id == uav.map_id:  # it hears of a merge later
+            drawn_ns, newest = _last_stamp(run), uav.trail[-1]
+            fresh = [position for stamp_ns, position in uav.trail if stamp_ns > drawn_ns]
+            line |= {"trail": _packed(np.array(fresh or [newest[1]])), "stamp_s": newest[0] / 1e9}
         return line
 
     def _scene_of(self, result: MapResult, inherited_runs: int) -> list[dict[str, Any]]:

@@ -10,6 +10,7 @@ RIG_KEYFRAMES_TOPIC = f"{TEAM}/rig_keyframes"
 IMAGES_TOPIC = f"{TEAM}/images"
 STATUS_TOPIC = f"{TEAM}/status"
 RANGES_TOPIC = f"{TEAM}/ranges"
+POSES_TOPIC = f"{TEAM}/poses"
 MARKERS_TOPIC = f"{TEAM}/markers"
 SUB_VOLUMES_TOPIC = f"{TEAM}/sub_volumes"
 MESH_TOPIC = f"{TEAM}/mesh"
@@ -66,6 +67,12 @@ def points_topic(map_id: int) -> str:
 def map_frame(first_map_frame: str, map_id: int) -> str:
     """Maps that have not merged share no transform, so each has a frame: map, map_1, map_2..."""
     return f"{first_map_frame}_{map_id}" if map_id else first_map_frame
+
+
+def map_id_of(first_map_frame: str, frame: str) -> int | None:
+    """The reverse of `map_frame`; None if `frame` is no map's."""
+    found = re.fullmatch(rf"{re.escape(first_map_frame)}(?:_([0-9]{{1,9}}))?", frame)
+    return int(found[1] or 0) if found else None
 
 
 def camera_info_topic(image_topic: str) -> str:

@@ -71,6 +71,7 @@ def test_optimise_works_after_the_worker_dies_and_one_ctrl_c_loses_nothing(
     bench.until(lambda: ask(url, "team")["uavs"][0]["tracking"][1] == "no data")
     (line,) = ask(url, "team")["uavs"]
     assert (line["name"], line["map"], line["link"][1]) == ("agent0", 0, "connected")
+    assert line["trail"] and line["stamp_s"] > 1e9
     assert ask(url, "map")[0]["agents"][0]["name"] == "agent0"
     assert decode_jpeg(DIRECT.open(f"{url}view/agent0.jpg").read()).size > 100_000
     taken = flock_slam("server", "--web", url.split(":")[2][:-1], check=False)

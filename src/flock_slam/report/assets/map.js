@@ -163,7 +163,7 @@ function draw() {
   for (const each of vehicles) if (each.map === map.id) drawVehicle(project, each);
 }
 
-// Its newest keyframes carry its path on, to a dot that is hollow once it has gone silent.
+// Its newest positions carry its path on, to a dot that is hollow once it has gone silent.
 function drawVehicle(project, { name, colour, trail, present }) {
   const path = [...(map.agents.findLast((agent) => agent.name === name)?.final.slice(-1) ?? []), ...trail];
   const pixel = path.length ? project(path.at(-1)) : null;

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from geometry_msgs.msg import PoseStamped
+from geometry_msgs.msg import PoseStamped, TransformStamped
 from nav_msgs.msg import Odometry as OdometryMessage
 from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
@@ -14,11 +14,13 @@ from flock_slam.model.samples import Odometry, Trajectory
 from flock_slam.ros.common import conversions
 from flock_slam.ros.common.body import Body
 from flock_slam.ros.common.clock import SteadyClock
+from flock_slam.ros.common.loop import Every
 from flock_slam.ros.common.outlet import Outlet
-from flock_slam.ros.names import map_frame
+from flock_slam.ros.names import POSES_TOPIC, map_frame
 from flock_slam.ros.options import AgentOptions, transform_of
 
 _ODOMETRY_DEPTH = 50  # the samples that waited for a slow image leave in one burst
+_TEAM_PERIOD_S = 0.18  # every fourth image at 20 Hz
 _PATH_POSES = 500  # each costs about 40 microseconds to make and send
 
 
@@ -28,7 +30,7 @@ class AgentTopics:
     def __init__(
         self, node: Any, name: str, options: AgentOptions, clock: SteadyClock | None = None
     ) -> None:
-        self._clock = clock
+        self._name, self._clock = name, clock
         self._map_frame = options.map_frame
         self._odom_frame = options.odom_frame or f"{name}/odom"
         self._base_frame = options.base_frame or f"{name}/base_link"
@@ -37,6 +39,10 @@ class AgentTopics:
         self._message.header.frame_id = self._odom_frame
         self._odometry = Outlet(node, OdometryMessage, "odometry", _ODOMETRY_DEPTH)
         self._pose = Outlet(node, PoseStamped, "pose", 10)
+        self._team, self._team_pace = (
+            Outlet(node, TransformStamped, POSES_TOPIC, 1),
+            Every(_TEAM_PERIOD_S),
+        )
         self._path = Outlet(node, Path, "path", 1)
         self._points = Outlet(node, PointCloud2, "local_points", 1)
         self._tf = _tf_publisher(node) if options.publish_tf else None
@@ -63,6 +69,10 @@ class AgentTopics:
         T_odom_base = output.odometry.T_odom_imu @ self._body.T_imu_base
         T_map_base = output.T_map_odom @ T_odom_base
         self._pose.publish(conversions.pose_stamped(stamp_ns, frame, T_map_base))
+        if output.map_id is not None and self._team_pace.due() and self._team.heard:
+            # The IMU's, by the steady clock, as are the keyframes whose path it carries on.
+            placed = output.odometry.stamp_ns, frame, self._name, output.T_map_imu
+            self._team.publish(conversions.transform_stamped(*placed))
         if self._tf is not None:
             edges = [(self._odom_frame, self._base_frame, T_odom_base)]
             if output.map_id is not None:

@@ -39,9 +39,9 @@ from flock_slam.ros.common.outlet import Outlet
 from flock_slam.ros.common.transport import use_small_datagrams
 from flock_slam.ros.options import ServerOptions, address_of, prepare_out
 from flock_slam.ros.parameters import declare, warn_of_unknown
-from flock_slam.ros.server.health import follow_diagnostics
 from flock_slam.ros.server.optimising import Optimiser
 from flock_slam.ros.server.topics import MapTopics
+from flock_slam.ros.server.watching import watch_agents
 from flock_slam.runtime.outputs import check_name, write_map
 from flock_slam.runtime.reporting import FlownMap
 from flock_slam.runtime.retrieval import index_for
@@ -72,7 +72,7 @@ def run_server(options: ServerOptions, settings: Settings, ros_arguments: Sequen
         if options.web:
             web = stack.enter_context(closing(WebServer(*address_of(options.web), board)))
             log.info(f"the live page is at {web.url}")
-            follow_diagnostics(loop, board)
+            watch_agents(loop, board, options.map_frame)
         log.info("loading kernels; a first start compiles them, unless `flock-slam compile` has")
         loop.prepare(warm_up, lambda: None)
         settings = settings.model_copy(update={"server": own})
@@ -184,7 +184,6 @@ class ServerNode:
             if member is not None and member.present:
                 member.publisher.publish(to_ros(feedback))
                 member.bytes_down.add(size_of(feedback))
-                self._board.note_feedback(feedback)
         for correction in self._server.corrections():
             if (member := self._members.get(correction.agent)) and member.corrections:
                 member.corrections.publish(to_ros(correction))
@@ -210,7 +209,6 @@ class ServerNode:
                 self._waiting[key] = keyframe
                 self._waiting_bytes += size_of(keyframe)
             self._keyframe_s = time.monotonic()
-            self._board.note_keyframe(keyframe)  # now: it may wait a while to be mapped
 
     def _on_image(self, received: Any, received_ns: int) -> None:
         if (image := self._admit(KeyframeImage, received)) is not None:
@@ -263,7 +261,7 @@ class ServerNode:
             self._diagnostics.warn("file", self._disk_error)
         else:
             self._keyframes.add(isinstance(message, Keyframe))
-            if isinstance(message, KeyframeImage):
+            if isinstance(message, KeyframeImage) and message.camera == 0:
                 self._board.note_image(message)
             self._disk_error = self._disk_error if self._store.is_failing else ""
 

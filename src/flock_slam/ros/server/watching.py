@@ -1,12 +1,16 @@
-"""Gives the live page what the agents say of themselves: the link's messages do not carry that."""
+"""Gives the live page what the agents say of themselves, however far behind their keyframes are."""
 
 from collections import defaultdict
+from math import isfinite
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import TransformStamped
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from flock_slam.report.board import Board, Health
+from flock_slam.ros import names
+from flock_slam.ros.common.conversions import stamp_of
 from flock_slam.ros.common.diagnostics import OK, WARN
 from flock_slam.ros.common.loop import Loop
 
@@ -14,7 +18,17 @@ _DEPTH = 100
 _LONGEST_NAME = 64
 
 
-def follow_diagnostics(loop: Loop, board: Board) -> None:
+def watch_agents(loop: Loop, board: Board, map_frame: str) -> None:
+    def hear_pose(message: Any, received_ns: int) -> None:
+        map_id, at = (
+            names.map_id_of(map_frame, message.header.frame_id),
+            message.transform.translation,
+        )
+        if map_id is not None and isfinite(at.x + at.y + at.z):
+            board.note_position(
+                message.child_frame_id, map_id, stamp_of(message), (at.x, at.y, at.z)
+            )
+
     def hear(message: Any, received_ns: int) -> None:
         reports: dict[str, dict[str, Health]] = defaultdict(dict)
         for status in message.status:
@@ -26,6 +40,7 @@ def follow_diagnostics(loop: Loop, board: Board) -> None:
         for name, health in reports.items():
             board.note_health(name, health)
 
-    # The next report comes in a second, so a lost one is not worth the radio's time.
+    # The next comes within a second, so a lost one is not worth the radio's time.
     lossy = QoSProfile(depth=_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
     loop.subscribe(DiagnosticArray, "/diagnostics", lossy, hear)
+    loop.subscribe(TransformStamped, names.POSES_TOPIC, lossy, hear_pose)

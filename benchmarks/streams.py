@@ -48,7 +48,7 @@ class Stream:
 
     def without_images(self) -> "Stream":
         return replace(
-            self, packets=tuple(p for p in self.packets if kind_of(p[1]) == Keyframe.kind)
+            self, packets=tuple(p for p in self.packets if kind_of(p[1]) != KeyframeImage.kind)
         )
 
     def cut(self, seconds: float) -> "Stream":

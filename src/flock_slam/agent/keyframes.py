@@ -10,6 +10,7 @@ from flock_slam.frontend.corners import Peaks
 from flock_slam.frontend.describer import PATCH_FOCAL_PX, Describer
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.camera import Camera
 from flock_slam.geometry.lie import angle_of, apply, inverse
 from flock_slam.model.messages import PIXEL_STEPS, Keyframe, intrinsics_of
 from flock_slam.model.rig import Rig
@@ -28,6 +29,14 @@ _URGENT_SHARE = 0.45  # so few are left that waiting out the gap could break the
 _URGENT_GAP_SHARE = 0.5
 _JOLT_M, _JOLT_SPEED = 0.005, 0.03  # m, m/s: the most that a robot on the ground is shaken
 _POINT_MOVED_SHARE = 0.1  # of its distance: a map point is sent again
+
+
+def _corrected(camera: Camera, pixels: Array, source: OdometrySource) -> Array:
+    xy = camera.undistort(pixels)
+    if (true := source.corrected(xy)) is xy:
+        return pixels
+    moved = camera.pixels_of(true).clip(0.0, max(camera.width, camera.height))
+    return np.where(np.isfinite(moved), moved, pixels)
 
 
 class KeyframeMaker:
@@ -100,6 +109,8 @@ class KeyframeMaker:
         pixels, levels, descriptors = self._describer.describe(
             frame.image, tracks.pixels, T_odom_cam[2, :3], not light, peaks
         )
+        if not (self._rig.has_imu or self._camera):  # the server could not undo a rolling shutter
+            pixels = _corrected(camera, pixels, source)
         ids, points = (tracks.ids[:0], np.empty((0, 3))) if self._camera else source.landmarks_cam()
         point_ids, points_cam = self._changed_points(ids, points, T_odom_cam)
         past, last = source.past_poses(), self._last

@@ -8,6 +8,7 @@ import numpy as np
 from flock_slam.agent.backlog import EarlierFrame
 from flock_slam.agent.msckf.state import Motion
 from flock_slam.agent.odometry import Health
+from flock_slam.agent.visual.shutter import RollingShutter
 from flock_slam.agent.visual.start import MIN_SHARED, start, start_from_depths
 from flock_slam.agent.visual.window import MAX_ERROR, Fit, View, Window
 from flock_slam.frontend.describer import Describer
@@ -45,6 +46,8 @@ class VisualOdometry:
         """With `T_odom_first`, its first pose is that one. `camera` is the `layout`'s first."""
         self._layout = layout or Layout.of((MountedCamera(camera, np.eye(4)),))
         self._T_first_cam = np.stack([each.T_imu_cam for each in self._layout.cameras])
+        # With no depth, a readout time cannot be told from the scene's shape.
+        self._shutter = RollingShutter(self._layout.cameras) if self._layout.has_depth else None
         self._camera, self._T_odom_first = camera, T_odom_first
         self._describer = Describer(camera, 0)
         self._window: Window | None = None
@@ -61,7 +64,10 @@ class VisualOdometry:
         self.faults: dict[str, str] = {}
 
     def corrected(self, xy: Array) -> Array:
-        return xy
+        if not (self._shutter and self._shutter.readout_s):
+            return xy
+        slopes = self._shutter.slopes(xy, self._camera.pixels_of(xy), 0)
+        return xy + self._shutter.readout_s * slopes
 
     def expected_turn(self, imu: ImuSamples, before_ns: int | None, frame: Frame) -> Array:
         """Take the image that `update` is about to get the tracks of; guess its `R_now_before`."""
@@ -71,11 +77,14 @@ class VisualOdometry:
     def update(self, imu: ImuSamples, stamp_ns: int, tracks: Tracks, looks_still: bool) -> Array:
         """Advance to a frame; return the ids of the tracks that do not fit."""
         seconds, self._stamp_ns = (stamp_ns - self._stamp_ns) / NS_PER_S, stamp_ns
+        if self._shutter:
+            self._shutter.listen(stamp_ns, tracks)
         if self._window is None:
             self._try_start(tracks)
             return _NO_IDS
         window, before = self._window, self._newest_pose()
         first, tracks = tracks, tracks.joined()
+        window.retime()
         guess = before @ self._guess(seconds)
         fit = self._track(window, guess, tracks) or self._recover(window, first, tracks)
         if fit is None:
@@ -94,6 +103,8 @@ class VisualOdometry:
             window.add(T_odom_cam, tracks[~outliers])
             dropped = np.union1d(dropped, window.settle(window.adjust()))
             T_odom_cam = window.views[-1].T_odom_cam
+            if self._shutter and len(window.views) > 2:
+                self._shutter.learn(window.cost_at)
         self._note(window, T_odom_cam, first)
         return dropped
 
@@ -155,11 +166,12 @@ class VisualOdometry:
             if shared >= max(MIN_SHARED, len(waiting[0]) // 4):
                 break
             waiting.popleft()
-        if self._layout.has_depth:
-            self._window = window = start_from_depths(tracks.joined(), self._T_first_cam)
+        if self._shutter:
+            window = start_from_depths(tracks.joined(), self._T_first_cam, self._shutter)
         else:
-            self._window = window = start(waiting, self._T_first_cam)
+            window = start(waiting, self._T_first_cam)
         if window is not None:
+            self._window = window
             waiting.clear()
             if self._T_odom_first is not None:
                 window.move(self._T_odom_first @ inverse(window.views[-1].T_odom_cam))

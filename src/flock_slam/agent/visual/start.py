@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from flock_slam.agent.visual.shutter import RollingShutter
 from flock_slam.agent.visual.window import MAX_ERROR, Window, robust_cost
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
@@ -24,11 +25,11 @@ _SAME_COSINE = 0.97  # between the directions of travel of two readings
 _CLEAR_RATIO = 1.3  # of their costs
 
 
-def start_from_depths(tracks: Tracks, T_first_cam: Array) -> Window | None:
+def start_from_depths(tracks: Tracks, T_first_cam: Array, shutter: RollingShutter) -> Window | None:
     """A metric window of this one frame, if enough of its tracks have depths."""
     if tracks.depths is None or 2 * np.count_nonzero(tracks.depths[:, 1]) < MIN_SHARED:
         return None
-    window, measured = Window(T_first_cam, metric=True), tracks.depths[tracks.depths[:, 1] > 0]
+    window, measured = Window(T_first_cam, True, shutter), tracks.depths[tracks.depths[:, 1] > 0]
     window.typical_inverse_depth = float(np.median(measured[:, 0] + 1.0 / measured[:, 1]))
     window.add(transform(_R_ODOM_FIRST, np.zeros(3)), tracks)
     window.settle(window.adjust())

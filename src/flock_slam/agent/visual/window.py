@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flock_slam.agent.visual.shutter import RollingShutter
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array, fast_kernel, rows_in
 from flock_slam.geometry.lie import apply
@@ -17,14 +18,16 @@ from flock_slam.optim.bundle import Points, Projections, SchurComplement, linear
 FREE_VIEWS = 8
 MAX_ERROR = 4.0  # standard deviations
 _MOST_VIEWS = 20  # the older ones stay put, and carry the scale forward
-_SIGMA_PX = 0.5
+_SIGMA_PX, _MOST_SIGMA_PX = 0.5, 2.0
+# Depth leaves blur and shutter nowhere to hide, so the sigma then follows the median error.
+_USUAL_ERROR, _NOISE_PACE = 0.5, 0.2
 _WIDTH = 1.5  # of the Cauchy loss, in standard deviations
 _PULL_IN = (32.0, 16.0, 8.0, 4.0, 2.0, _WIDTH)  # widths, so that a poor start still converges
 _KNOWN_SPREAD = 0.1  # of an inverse depth, as a share of it
 _PRIOR_SPREAD = 2.0  # of any inverse depth, as a share of the typical one
 _MIN_FORWARD = 0.02  # depth in a camera, as a share of the distance from the point's origin
 _LEAST_SHARE = 1e-4  # of the typical inverse depth
-_DEPTH, _CAMERA = slice(3, 5), 5  # columns of an observation
+_DEPTH, _CAMERA, _SLOPE = slice(3, 5), 5, slice(6, 8)  # columns of an observation
 _POSE_SIGMA = 1.0  # only keeps the system regular
 
 
@@ -52,17 +55,24 @@ class Fit:
 class Window:
     """Poses are the first camera's. `T_first_cam` (K, 4, 4) places each camera of a rig on it."""
 
-    def __init__(self, T_first_cam: Array | None = None, metric: bool = False) -> None:
+    def __init__(
+        self,
+        T_first_cam: Array | None = None,
+        metric: bool = False,
+        shutter: RollingShutter | None = None,
+    ) -> None:
+        self._shutter, self._sigma_px = shutter, _SIGMA_PX
         self.T_first_cam = np.eye(4)[None] if T_first_cam is None else T_first_cam
         self._metric = metric  # tracks come with depths
         self.views: list[View] = []
+        self._newest: Tracks | None = None  # of the newest view, until it is retimed
         self.ids = np.empty(0, np.int64)  # of each point's track
         self.typical_inverse_depth = 1.0 / USUAL_DEPTH_M
         self._origins = np.empty((0, 3))
         self._points = np.empty((0, 4))  # direction, inverse depth
         self._priors = np.empty(0)
         self._spreads = np.empty(0)
-        self._seen = np.empty((0, 0, 6))  # by point and view: as `_observations`, or zeros
+        self._seen = np.empty((0, 0, 8))  # by point and view: as `_observations`, or zeros
 
     def rows_of(self, ids: Array) -> Array:
         """The row of each track's point, or -1."""
@@ -80,7 +90,7 @@ class Window:
         """Place a frame, with points free to move as their observations allow. Nothing is kept."""
         rows = self.rows_of(tracks.ids)
         held, rows = rows >= 0, rows[rows >= 0]
-        seen = np.concatenate([self._seen[rows], _observations(tracks)[held, None]], axis=1)
+        seen = np.concatenate([self._seen[rows], self._observations(tracks)[held, None]], axis=1)
         poses = np.stack([*(view.T_odom_cam for view in self.views), T_odom_cam])
         H, found, _ = self._solve(poses, len(poses) - 1, rows, self._points[rows], seen, _PULL_IN)
         errors = np.full(len(tracks), np.nan)
@@ -90,7 +100,7 @@ class Window:
     def add(self, T_odom_cam: Array, tracks: Tracks) -> None:
         """Keep a frame as the newest view."""
         new = self.rows_of(tracks.ids) < 0
-        count, seen = int(np.count_nonzero(new)), _observations(tracks)
+        count, seen = int(np.count_nonzero(new)), self._observations(tracks)
         poses = (T_odom_cam @ self.T_first_cam)[seen[new, _CAMERA].astype(int), :3]
         rays = (poses[..., :2] @ tracks.xy[new, :, None])[..., 0] + poses[..., 2]
         lengths, (measured, weights) = np.linalg.norm(rays, axis=1), seen[new, _DEPTH].T
@@ -105,7 +115,15 @@ class Window:
         self._seen = np.pad(self._seen, ((0, count), (0, 1), (0, 0)))
         self._seen[self.rows_of(tracks.ids), -1] = seen
         self.views.append(View(T_odom_cam))
+        self._newest = tracks
         self._forget()
+
+    def retime(self) -> None:
+        """Call it at each frame. The one after a view tells how fast that was turning."""
+        tracks, self._newest = self._newest, None
+        if self._shutter and tracks is not None:
+            cameras, rows = 0 if tracks.cameras is None else tracks.cameras, self.rows_of(tracks.ids)
+            self._seen[rows, -1, _SLOPE] = self._shutter.slopes(tracks.xy, tracks.pixels, cameras, True)
 
     def adjust(self, widths: tuple[float, ...] = (8.0, 3.0, _WIDTH, _WIDTH)) -> Array:
         """Adjust the newest views and all points; return the errors (points, views), or NaN."""
@@ -123,6 +141,9 @@ class Window:
     def settle(self, errors: Array) -> Array:
         """Take the result of `adjust` as right. Returns the ids of the tracks that are outliers."""
         self._seen[errors > MAX_ERROR] = 0.0
+        if self._metric and len(newest := errors[errors[:, -2:].sum(axis=1) > 0, -1]) >= FREE_VIEWS:
+            excess = (float(np.median(newest)) / _USUAL_ERROR + 1e-9) ** _NOISE_PACE
+            self._sigma_px = min(max(self._sigma_px * excess, _SIGMA_PX), _MOST_SIGMA_PX)
         self._spreads[(errors > MAX_ERROR).any(axis=1)] = np.inf
         known = self._spreads < _KNOWN_SPREAD
         self._priors[known] = self._points[known, 3]
@@ -132,6 +153,14 @@ class Window:
             rays = offsets + self._points[placed, :3] / self._points[placed, 3:]
             self.typical_inverse_depth = 1.0 / float(np.median(np.linalg.norm(rays, axis=1)))
         return self.ids[(errors[:, -2:] > MAX_ERROR).any(axis=1)]
+
+    def cost_at(self, readout_s: float) -> float:
+        """The robust chi-square of the free views alone, adjusted to that readout time."""
+        poses = np.stack([view.T_odom_cam for view in self.views[-FREE_VIEWS:]])
+        rows = np.flatnonzero((self._seen[:, -FREE_VIEWS:, 2] > 0).sum(axis=1) > 1)
+        given = rows, self._points[rows], self._seen[rows, -FREE_VIEWS:], (3.0, _WIDTH), readout_s
+        errors = self._solve(poses, 1, *given)[1]
+        return _WIDTH**2 * float(np.nansum(np.log1p(np.minimum(errors / _WIDTH, 10.0) ** 2)))
 
     def rescale(self, factor: float) -> None:
         """Scale all about the oldest view."""
@@ -153,6 +182,16 @@ class Window:
         """Points whose tracks were lost have been found again as other tracks."""
         free = self.rows_of(new_ids) < 0
         self.ids[self.rows_of(old_ids[free])] = new_ids[free]
+
+    def _observations(self, tracks: Tracks) -> Array:
+        """(N, 8): x, y, one over their sigma, `Tracks.depths`, the camera, the shutter's slopes."""
+        (a, b), (c, d) = tracks.pixel_jacobians.transpose(1, 2, 0)
+        seen, cameras = np.zeros((len(tracks), 8)), 0 if tracks.cameras is None else tracks.cameras
+        seen[:, :2], seen[:, 2] = tracks.xy, np.sqrt(np.abs(a * d - b * c)) / self._sigma_px
+        seen[:, _DEPTH], seen[:, _CAMERA] = 0.0 if tracks.depths is None else tracks.depths, cameras
+        if self._shutter:
+            seen[:, _SLOPE] = self._shutter.slopes(tracks.xy, tracks.pixels, cameras)
+        return seen
 
     def _forget(self) -> None:
         """Drop the points that no free view sees, and the old views that see fewest of the rest."""
@@ -178,6 +217,7 @@ class Window:
         points: Array,
         seen: Array,
         widths: tuple[float, ...],
+        readout_s: float | None = None,
     ) -> tuple[Array, Array, Array]:
         """Gauss-Newton on `poses[fixed:]` and `points`, in place, once for each of `widths`.
 
@@ -186,7 +226,10 @@ class Window:
         typical, origins = self.typical_inverse_depth, self._origins[rows]
         information = np.array([1.0, 1.0, (_PRIOR_SPREAD * typical) ** -2.0])
         depths, rig = seen[..., _DEPTH] if self._metric else None, self.T_first_cam
-        projections = Projections.of_tables(seen[..., :2], seen[..., 2] ** 2, depths)
+        if readout_s is None:
+            readout_s = self._shutter.readout_s if self._shutter else 0.0
+        xy = seen[..., :2] + readout_s * seen[..., _SLOPE] if readout_s else seen[..., :2]
+        projections = Projections.of_tables(xy, seen[..., 2] ** 2, depths)
         views = projections.camera
         cameras = seen[projections.point, views, _CAMERA].astype(np.int64)
         projections = projections._replace(camera=views * len(rig) + cameras)
@@ -220,15 +263,6 @@ def robust_cost(errors: Array) -> float:
 
 def _extent(poses: Array) -> float:
     return float(np.linalg.norm(poses[:, :3, 3] - poses[:1, :3, 3]))
-
-
-def _observations(tracks: Tracks) -> Array:
-    """(N, 6): x, y, one over their sigma, `Tracks.depths`, and the camera."""
-    (a, b), (c, d), seen = *tracks.pixel_jacobians.transpose(1, 2, 0), np.zeros((len(tracks), 6))
-    seen[:, :2], seen[:, 2] = tracks.xy, np.sqrt(np.abs(a * d - b * c)) / _SIGMA_PX
-    seen[:, _DEPTH] = 0.0 if tracks.depths is None else tracks.depths
-    seen[:, _CAMERA] = 0.0 if tracks.cameras is None else tracks.cameras
-    return seen
 
 
 @fast_kernel

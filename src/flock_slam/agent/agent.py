@@ -19,6 +19,7 @@ from flock_slam.agent.supervisor import Supervisor
 from flock_slam.agent.visual.odometry import VisualOdometry
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.matching import packed
 from flock_slam.model.calibration import CalibrationEstimate
 from flock_slam.model.depth import DepthCamera
@@ -288,10 +289,13 @@ class Agent:
     @property
     def calibration(self) -> CalibrationEstimate | None:
         """What its filter has learnt of the camera, for images of their own size."""
-        estimate = self._source.calibration
-        return estimate and replace(
-            estimate, given=replace(estimate.given, camera=self._cameras.given[0].camera)
-        )
+        if (estimate := self._source.calibration) is None:
+            return None
+        (first, *others), moved = self._cameras.given, estimate.corrected()
+        T = moved.T_imu_cam @ inverse(first.T_imu_cam)
+        others = [replace(moved, camera=x.camera, T_imu_cam=T @ x.T_imu_cam) for x in others]
+        given = replace(estimate.given, camera=first.camera)
+        return replace(estimate, given=given, others=tuple(others))
 
     @property
     def time_offset_s(self) -> float:

@@ -13,7 +13,7 @@ from flock_slam.model.samples import NS_PER_S
 _USUAL_S = 0.03
 _MIN_TRACKS = 10
 _TRIAL_S = 0.008  # either side of the estimate, and its longest step
-_LEAST_S, _MOST_S = 0.003, 0.06  # anything shorter is a global shutter
+_LEAST_S, _MOST_S = 0.006, 0.06  # anything shorter is a global shutter
 _PRIOR_S = 0.002  # of the given value. It is this tight since the errors of tracks are correlated
 _PACE = 4.0  # the newest this-many-th of the views so far count: earlier ones were fitted worse
 _TELLING_RAD_S = 0.3  # of turning; the readout time hardly shows in less
@@ -52,7 +52,9 @@ class RollingShutter:
             self._earlier_rate = 0.5 * (rate + self._turn_rate) if self._turn_rate.any() else rate
             self._turn_rate = rate
 
-    def slopes(self, xy: Array, pixels: Array, cameras: Array | int, earlier: bool = False) -> Array:
+    def slopes(
+        self, xy: Array, pixels: Array, cameras: Array | int, earlier: bool = False
+    ) -> Array:
         """How far features (N, 2) must move for each second of readout.
 
         They are of the newest frame, or of the `earlier` one, whose turn rate is better known.

@@ -122,8 +122,13 @@ class Window:
         """Call it at each frame. The one after a view tells how fast that was turning."""
         tracks, self._newest = self._newest, None
         if self._shutter and tracks is not None:
-            cameras, rows = 0 if tracks.cameras is None else tracks.cameras, self.rows_of(tracks.ids)
-            self._seen[rows, -1, _SLOPE] = self._shutter.slopes(tracks.xy, tracks.pixels, cameras, True)
+            cameras, rows = (
+                0 if tracks.cameras is None else tracks.cameras,
+                self.rows_of(tracks.ids),
+            )
+            self._seen[rows, -1, _SLOPE] = self._shutter.slopes(
+                tracks.xy, tracks.pixels, cameras, True
+            )
 
     def adjust(self, widths: tuple[float, ...] = (8.0, 3.0, _WIDTH, _WIDTH)) -> Array:
         """Adjust the newest views and all points; return the errors (points, views), or NaN."""

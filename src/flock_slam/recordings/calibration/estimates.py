@@ -1,6 +1,7 @@
 """A calibration that was estimated in flight, as a file of Kalibr's form with uncertainties."""
 
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import yaml
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.model.calibration import LEVER, OFFSET, READOUT, TURN, WARP, CalibrationEstimate
+from flock_slam.model.rig import MountedCamera
 from flock_slam.recordings.calibration.files import READOUT_KEY, camera_keys, noise_keys
 
 _STEP = 1e-4  # of a term of the warp
@@ -39,9 +41,22 @@ def write_estimate(path: Path, estimate: CalibrationEstimate, source: str) -> No
         own |= {"rotation_deg": np.degrees(sigmas[TURN]), "translation": sigmas[LEVER]}
         own |= {"timeshift_cam_imu": sigmas[OFFSET], READOUT_KEY: sigmas[READOUT]}
         values["imu0"] = noise_keys(estimate.imu_noise)
+    for index, (before, other) in enumerate(pairwise((mounted, *estimate.others)), 1):
+        values[f"cam{index}"] = _further_keys(other, before, estimate.imu_noise is not None)
     camera["sigmas"] = {key: _rounded(each) for key, each in own.items()}
     text = yaml.safe_dump(values, sort_keys=False, default_flow_style=None, width=1000)
     path.write_text(_HEADER.format(source=source) + text, encoding="utf-8")
+
+
+def _further_keys(mounted: MountedCamera, before: MountedCamera, has_imu: bool) -> dict[str, Any]:
+    keys = camera_keys(mounted, "distortion_coeffs")
+    keys["T_cn_cnm1"] = (inverse(mounted.T_imu_cam) @ before.T_imu_cam).tolist()
+    if has_imu:
+        keys["T_cam_imu"] = inverse(mounted.T_imu_cam).tolist()
+        keys[READOUT_KEY] = float(mounted.readout_s)
+    else:
+        del keys["timeshift_cam_imu"]
+    return keys
 
 
 def _intrinsics_sigmas(estimate: CalibrationEstimate) -> dict[str, Array]:

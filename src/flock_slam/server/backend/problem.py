@@ -82,6 +82,7 @@ class CameraRun:
     stamps_ns: Array
     offsets_s: Array  # from each stamp to the instant of its state
     gyro: Array  # (K, 3), at those instants
+    baseline: Array = field(default_factory=lambda: np.zeros(2))  # as in `Run`
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class Problem:
     sizes: Array  # (K,), as in the atlas
     lenses: dict[
         int, tuple[IntrinsicsCorrection, IntrinsicsCorrection]
-    ]  # by first keyframe of a run with no IMU: value, sigmas
+    ]  # by first keyframe of a run with no IMU or depth: value, sigmas
     fixed: int = 0  # so many of the first keyframes must not move: those of a saved map
     cameras: tuple[CameraRun, ...] = ()
     depths: tuple[DepthRun, ...] = ()
@@ -184,7 +185,7 @@ def problem_of(
         {
             k: (run.lens, correction_sigmas(run.reach))
             for k, run in runs.items()
-            if not run.rig.has_imu
+            if not run.metric_odometry
         },
         ties=ties[ties[:, 0] >= 0],
         runs=table.run[ids],
@@ -212,9 +213,8 @@ def with_cameras(atlas: Atlas, problem: Problem, first_free: int = 0) -> Problem
         if len(run.imu):
             own = ids[rows]
             gyro = run.imu.turn_rates(table.instants_ns(own))
-            cameras.append(
-                CameraRun(run.calibration, rows, table.stamp_ns[own], table.offset_s[own], gyro)
-            )
+            times = table.stamp_ns[own], table.offset_s[own]
+            cameras.append(CameraRun(run.calibration, rows, *times, gyro, run.baseline))
     return replace(problem, cameras=tuple(cameras), depths=tuple(depths))
 
 

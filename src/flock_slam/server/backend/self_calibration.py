@@ -33,7 +33,7 @@ from flock_slam.server.backend.calibration_prior import chosen_priors
 from flock_slam.server.backend.depth_bias import DepthBiases
 from flock_slam.server.backend.elimination import LinearGraph, PointElimination
 from flock_slam.server.backend.problem import CAUCHY_WIDTH, FAR_OFF, CameraRun, Problem, States
-from flock_slam.server.map.calibration import camera_twists, retimed, unwarped
+from flock_slam.server.map.calibration import camera_twists, disparity_gains, retimed, unwarped
 
 _KNOT_GAP_S = 1.0  # of the time offset, which is linear in between
 _MOST_KNOTS = 300  # of all runs together
@@ -213,13 +213,15 @@ class SelfCalibration:
             T_imu_cam[camera.run.rows] = camera.estimate(x).T_imu_cam
         problem = replace(problem, states=states, T_imu_cam=T_imu_cam)
         xy, depths = given.xy.copy(), np.maximum(problem.points_cam()[:, 2], MIN_DEPTH_M)
+        depth = self._depths.corrected(x[self._first_bias :])
         for camera in self._cameras:
-            own, estimate = camera.observations, camera.estimate(x)
-            rays, rows = unwarped(estimate, given.xy[own] - given.shift[own])
+            own, estimate, run = camera.observations, camera.estimate(x), camera.run
+            rays, rows = unwarped(estimate, raw := given.xy[own] - given.shift[own])
+            new, old = (disparity_gains(x, raw, run.baseline) for x in (estimate, run.calibration))
+            depth[own, 0] *= new / old
             seconds = camera.delays(x)[camera.observers] + rows * estimate.correction[READOUT]
             twists = _twists(camera.run, problem)[camera.observers]
             xy[own] = retimed(rays, seconds, twists, 1.0 / depths[own])
-        depth = self._depths.corrected(x[self._first_bias :])
         return replace(problem, observations=replace(given, xy=xy, depth=depth))
 
     def _linearised(self, problem: Problem, poses: Array, size: int) -> tuple[Any, Array, Array]:

@@ -15,7 +15,7 @@ from flock_slam.geometry.lie import apply, inverse, tidied
 from flock_slam.geometry.similarity import rigid, scale_of, scaled
 from flock_slam.model.calibration import CalibrationEstimate, DepthBias
 from flock_slam.model.features import Features
-from flock_slam.server.map.calibration import calibration_shifts
+from flock_slam.server.map.calibration import calibration_shifts, disparity_gains
 from flock_slam.server.map.columns import FeatureTable, KeyframeTable, PointTable
 from flock_slam.server.map.intrinsics import IntrinsicsCorrection
 from flock_slam.server.map.observations import NONE, Graph, observations_of, unlink_all
@@ -231,16 +231,25 @@ class Atlas:
 
     def set_calibration(self, run: Run, calibration: CalibrationEstimate) -> None:
         """Correct a run's features anew. Its cameras follow when their poses are next set."""
-        run.calibration, features = calibration, self.living_features()
-        own = self.keyframes.run[self.features.keyframe[features]] == run.index
-        self._calibrate_features(run, features[own])
+        features, depth = self.living_features(), self.features.depth
+        features = features[self.keyframes.run[self.features.keyframe[features]] == run.index]
+        ranged = features[depth[features, 1] > 0]
+        measured = run.depth_bias.added(depth[ranged, 0]) / self._disparity_gains(run, ranged)
+        run.calibration = calibration
+        self._calibrate_features(run, features)
+        self.set_depths(ranged, np.column_stack([measured, depth[ranged, 1]]))
 
     def set_depths(self, features: Array, depths: Array) -> None:
-        """Of one keyframe's features, as measured: inverse depths, and one over their sigmas."""
+        """Of one run's features, as measured: inverse depths, and one over their sigmas."""
         if len(features):
-            bias = self.run_of(self.features.keyframe[features[0]]).depth_bias
-            self.features.depth[features, 0] = bias.removed(depths[:, 0]) * (depths[:, 1] > 0)
+            run = self.run_of(self.features.keyframe[features[0]])
+            corrected = run.depth_bias.removed(depths[:, 0] * self._disparity_gains(run, features))
+            self.features.depth[features, 0] = corrected * (depths[:, 1] > 0)
             self.features.depth[features, 1] = depths[:, 1]
+
+    def _disparity_gains(self, run: Run, features: Array) -> Array:
+        given = self.features.xy[features] - self.features.shift[features]
+        return disparity_gains(run.calibration, given, run.baseline)
 
     def set_depth_bias(self, run: Run, bias: DepthBias) -> None:
         depth = self.features.depth

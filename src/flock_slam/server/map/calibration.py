@@ -12,6 +12,7 @@ from flock_slam.server.map.columns import KeyframeTable
 from flock_slam.server.map.run import Run
 
 _MIN_DEPTH_M = 0.2
+_STEP = 1e-3
 _MAX_TANGENT = 100.0  # beyond lie only the features that the given camera could not place
 
 
@@ -41,6 +42,18 @@ def unwarped(calibration: CalibrationEstimate, given_xy: Array) -> tuple[Array, 
     xy = undistort_warped(camera, centred(camera, pixels), calibration.correction[WARP])
     placed &= np.isfinite(xy[:, 0])
     return np.where(placed[:, None], xy, given_xy), row_shares(camera, pixels) * placed
+
+
+def disparity_gains(calibration: CalibrationEstimate, given_xy: Array, baseline: Array) -> Array:
+    """By how much a calibration multiplies the inverse depths (N,) from a stereo partner.
+
+    The two cameras are of one kind, and were calibrated together. So they are taken to err alike.
+    """
+    if not (baseline.any() and calibration.correction[WARP].any()):
+        return np.ones(len(given_xy))
+    step = _STEP * baseline / np.linalg.norm(baseline)
+    here, beside = (unwarped(calibration, each)[0] for each in (given_xy, given_xy + step))
+    return np.clip((beside - here) @ step / _STEP**2, 0.5, 2.0)
 
 
 def retimed(xy: Array, seconds: Array, twists: Array, inverse_depths: Array | float) -> Array:

@@ -45,6 +45,7 @@ class Run:
     camera: int = 0  # its index in the rig
     followers: "dict[int, Run]" = field(default_factory=dict)  # by camera
     depth_bias: DepthBias = DepthBias()  # its features have been corrected by this
+    baseline: Array = field(default_factory=lambda: np.zeros(2))  # x and y of its stereo partner
     cameras: tuple[MountedCamera, ...] = ()  # of the rig, as its agent last had them; not saved
     partners: tuple[int, ...] = ()  # as in `RigKeyframe`
 

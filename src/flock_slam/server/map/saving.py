@@ -100,6 +100,7 @@ COLUMNS: dict[str, tuple[str, tuple[int, ...]]] = {
     "runs.camera": ("<i4", ()),  # its index in the rig
     "runs.measures_depth": ("|b1", ()),  # it has no IMU, and yet its odometry is in metres
     "runs.depth_bias": ("<f8", (2,)),  # as `DepthBias`; depths.inverse has been corrected by it
+    "runs.baseline": ("<f8", (2,)),  # where its stereo partner is, or zeros
     "depths.feature": ("<i4", ()),  # increasing
     "depths.inverse": ("<f4", (2,)),  # an inverse depth, and one over its sigma
     **ledger.COLUMNS,
@@ -117,6 +118,7 @@ _OPTIONAL: dict[str, object] = {
     "keyframes.odom_scale": 1.0,
     "keyframes.size": 1.0,
     "runs.lead": NONE,
+    "runs.baseline": 0.0,
     "runs.measures_depth": False,
     **dict.fromkeys(("runs.camera", "runs.depth_bias", "depths.feature", "depths.inverse"), 0),
     "poses.run": 0,
@@ -203,6 +205,7 @@ def arrays_of(
         "runs.camera": [run.camera for run in runs],
         "runs.measures_depth": [run.metric_odometry and not run.rig.has_imu for run in runs],
         "runs.depth_bias": [astuple(run.depth_bias) for run in runs],
+        "runs.baseline": [run.baseline for run in runs],
         "depths.feature": ranged,
         "depths.inverse": f.depth[features[ranged]],
         **reported.arrays(),
@@ -327,6 +330,7 @@ def _run_of(saved: Arrays, index: int) -> Run:
     run.frame_stamps_ns, run.track_ids = [own("frames.stamp_ns")], own("tracks.id")
     run.metric, run.lens = bool(saved["runs.metric"][index]), correction_of(saved, index)
     run.metric_odometry = rig.has_imu or bool(saved["runs.measures_depth"][index])
+    run.baseline = saved["runs.baseline"][index].copy()
     run.depth_bias = DepthBias(*saved["runs.depth_bias"][index].tolist())
     run.frame_poses = [own("poses.refined_odom_from_imu")]
     if len(run.frame_poses[0]) != (0 if rig.has_imu else len(run.frame_stamps_ns[0])):

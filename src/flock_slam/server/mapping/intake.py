@@ -4,6 +4,7 @@ import numpy as np
 
 from flock_slam.frontend.keyframe_size import resized_keyframe
 from flock_slam.frontend.working_size import WorkingSize
+from flock_slam.geometry.lie import inverse
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import Keyframe, RigKeyframe
 from flock_slam.model.plausibility import check_step
@@ -63,6 +64,10 @@ def runs_for(atlas: Atlas, lead: Run | None, message: Keyframe, views: list[View
         lead = runs[0]
     if isinstance(message, RigKeyframe):
         runs[0].cameras, runs[0].partners = cameras, tuple(message.partners.tolist())
+        for run in runs:
+            if (partner := message.partners[run.camera]) and not run.keyframes:
+                T_own_partner = inverse(run.T_imu_cam) @ cameras[partner].T_imu_cam
+                run.baseline = T_own_partner[:2, 3]
     return runs
 
 

@@ -18,14 +18,16 @@ def shared(folder, *patterns):
 
 def value_in(file, key):
     """A text or a list of texts, which TOML and Python write alike."""
-    found = re.search(rf'^{key} = (".*?"|\[$.*?^\])', Path(file).read_text("utf-8"), re.M | re.S)
+    text = (Path(__file__).resolve().parent / file).read_text("utf-8")
+    found = re.search(rf'^{key} = (".*?"|\[$.*?^\])', text, re.M | re.S)
     return ast.literal_eval(found[1])
 
 
 # The setuptools of Ubuntu 22.04 reads no pyproject.toml, and its pip uses that one whatever we ask
 # for. Without these, it would install version 0.0.0 with no dependencies, and call that a success.
+# And `colcon build --symlink-install` runs a link to this file, with no pyproject.toml beside it.
 project = {}
-if int(setuptools_version.partition(".")[0]) < 61:
+if int(setuptools_version.partition(".")[0]) < 61 or not Path("pyproject.toml").exists():
     project = {
         "version": value_in(f"src/{NAME}/__init__.py", "__version__"),
         "install_requires": value_in("pyproject.toml", "dependencies"),

@@ -16,7 +16,7 @@ from functools import wraps
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
+from flock_slam.threads import pin_threads
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 
@@ -72,6 +72,7 @@ def serve() -> None:
 
 
 def fly(recordings: list[Path], pictures: Path | None) -> bool:
+    import numpy as np
     from browsing import PHONE, chromium
     from ros.harness import private_bench
     from ros_latency import cpu_s
@@ -144,6 +145,7 @@ def fly(recordings: list[Path], pictures: Path | None) -> bool:
 
 
 if __name__ == "__main__":
+    pin_threads()
     if sys.argv[1:2] == ["server"]:
         serve()
     else:

@@ -10,8 +10,9 @@ SIGMA, DAMPING = 1e-3, 0.5
 SLOTS = np.array([-1, 1, 0])
 
 
+@pytest.mark.parametrize("ranged", [False, True])
 @pytest.mark.parametrize("homogeneous", [False, True])
-def test_the_reduced_step_is_that_of_the_whole_system(homogeneous):
+def test_the_reduced_step_is_that_of_the_whole_system(homogeneous, ranged):
     rng = np.random.default_rng(0)
     turns = np.array([exp_so3(turn) for turn in rng.normal(0, 0.1, (3, 3))])
     bodies = transform(turns, rng.normal(0, 0.5, (3, 3)))
@@ -27,17 +28,19 @@ def test_the_reduced_step_is_that_of_the_whole_system(homogeneous):
             nudge_pose(moved[k], error[6 * SLOTS[k] :])
         X = points.coordinates + (error[12:].reshape(9, 1, 3) @ points.axes)[:, 0]
         seen = np.einsum("kij,mj->mki", inverse(moved @ T_BODY_CAM), X)
-        return (seen[..., :2] / seen[..., 2:3]).ravel() / SIGMA
+        xy, inverse_depths = seen[..., :2] / seen[..., 2:3], seen[..., 3] / seen[..., 2]
+        return np.append(xy, inverse_depths if ranged else []) / SIGMA
 
-    residuals, J = rng.normal(size=54), numeric_jacobian(image, 39)
+    residuals, J = rng.normal(size=54 + 27 * ranged), numeric_jacobian(image, 39)
     H = J.T @ J + np.diag([0.0] * 12 + [DAMPING] * 27)
     expected = np.linalg.solve(H, J.T @ residuals)
 
-    xy = SIGMA * (image(np.zeros(39)) + residuals).reshape(9, 3, 2)
-    seen = Projections.of_tables(xy, np.full((9, 3), SIGMA**-2))
+    xy, measured = np.split(SIGMA * (image(np.zeros(39)) + residuals), [54])
+    depths = np.dstack([measured.reshape(9, 3), np.full((9, 3), 1 / SIGMA)]) if ranged else None
+    seen = Projections.of_tables(xy.reshape(9, 3, 2), np.full((9, 3), SIGMA**-2), depths)
     blocks, errors = linearise(bodies @ T_BODY_CAM, bodies[:, :3, 3], SLOTS, points, seen, 1e9, 0.0)
     reduced = SchurComplement(blocks, np.array(DAMPING))
     step = np.linalg.solve(reduced.H, reduced.neg_gradient)
     assert np.allclose(np.append(step, reduced.point_steps(step)), expected, atol=1e-5)
-    assert np.allclose(errors, np.hypot(residuals[::2], residuals[1::2]))
+    assert np.allclose(errors, np.hypot(residuals[:54:2], residuals[1:54:2]))
     assert np.allclose(reduced.point_covariances()[0], np.linalg.inv(H[12:15, 12:15]), rtol=1e-4)

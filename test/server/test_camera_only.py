@@ -1,58 +1,16 @@
 """Maps of cameras with no IMU, whose odometry has a scale of its own that drifts."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from synthetic import EPOCH_NS, T_IMU_CAM, Circling, Room, serve
+from synthetic import Circling, serve
+from synthetic_rigs import ROOM, score, without_imu
 
 from flock_slam.geometry.lie import apply, exp_so3, inverse, transform
-from flock_slam.geometry.similarity import inverse_similarity, rigid, scale_of, scaled, stretched
+from flock_slam.geometry.similarity import inverse_similarity, rigid, scale_of, scaled
 from flock_slam.model.errors import MessageError
-from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import ServerSettings
-from flock_slam.report.scores import ate
 from flock_slam.server.backend.pose_graph import Edge, solve_similarity_graph
 from flock_slam.server.server import Server
-
-ROOM = Room()
-
-
-def camera_pose(flight, stamps_ns):
-    return flight.pose((np.asarray(stamps_ns) - EPOCH_NS) / 1e9) @ T_IMU_CAM
-
-
-def without_imu(flight, name, seconds, scale, radial=0.0):
-    """Keyframes in a tilted frame and another unit, through a lens with `radial` left in it."""
-    keyframes = list(flight.keyframes(ROOM, name, np.arange(0, seconds, 0.3)))
-    T_odom_world = transform(exp_so3(np.array([0.7, -0.4, 1.0])), np.ones(3))
-    for each in keyframes:
-        T_world_cam = camera_pose(flight, each.stamp_ns)
-        camera, frames = each.rig.cameras[0].camera, camera_pose(flight, each.frame_stamps_ns)
-        xy = camera.undistort(each.pixels)
-        pixels = camera.pixels_of(xy * (1 + radial * (xy**2).sum(axis=1, keepdims=True)))
-        yield replace(
-            each,
-            has_imu=False,
-            imu_from_camera=np.eye(4),
-            odom_from_imu=stretched(T_odom_world @ T_world_cam, scale),
-            keyframe_from_frames=stretched(inverse(T_world_cam) @ frames, scale),
-            pixel_steps=np.round(each.pixel_steps * pixels / each.pixels),
-            velocity=np.zeros(3),
-            bias=np.zeros(6),
-            imu_stamps_ns=[],
-            imu_gyro=[],
-            imu_accel=[],
-        )
-
-
-def score(result, **flights):
-    pairs = []
-    for run in result.trajectories:
-        poses = camera_pose(flights[run.agent], run.frames.stamps_ns)
-        poses = poses @ inverse(T_IMU_CAM) if run.has_imu else poses
-        pairs.append((run.frames, Trajectory(run.frames.stamps_ns, poses)))
-    return ate(pairs)
 
 
 def test_two_maps_of_very_different_scale_merge_and_survive_saving():

@@ -135,7 +135,8 @@ def install() -> Installation:
             "installing Gazebo needs micromamba, mamba or conda on PATH; get one of them, or "
             "install Gazebo Harmonic or later with its Python bindings"
         )
-    exists = (prefix / "conda-meta").is_dir()
+    # An installation that was cut short is completed. An environment of the user's is left alone.
+    exists = (prefix / "conda-meta").is_dir() and not os.environ.get(VARIABLE)
     if not exists and prefix.exists() and any(prefix.iterdir()):
         raise GazeboError(f"{prefix} holds other files; set {VARIABLE} to a new folder")
     print(f"Installing Gazebo in {prefix}, about 3 GB", flush=True)

@@ -43,8 +43,9 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, str) and value.isdecimal() else value
 
 
+_Coordinate: TypeAlias = Annotated[float, Field(ge=-360.0, le=360.0)]  # metres, or degrees
 _Point: TypeAlias = Annotated[
-    tuple[Annotated[float, Field(ge=-360.0, le=360.0)], ...],
+    tuple[_Coordinate, ...],
     Field(min_length=3, max_length=4),
     AfterValidator(_above_the_floor),
 ]
@@ -67,7 +68,7 @@ class ViSensorPlan(_Section):
 class VehiclePlan(_Section):
     """`start` is x, y and yaw in degrees; other points are x, y, z and perhaps a yaw."""
 
-    start: tuple[float, float, float]
+    start: tuple[_Coordinate, _Coordinate, _Coordinate]
     waypoints: tuple[_Point, ...] = Field(min_length=1)
     goals: tuple[_Point, ...] = ()
     goals_from: str | None = None

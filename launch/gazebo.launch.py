@@ -28,6 +28,7 @@ ARGUMENTS = {
     **WEB,
 }
 BRIDGES = ("auto", "ros_gz", "own")
+STOP_PATIENCE_S = "60"  # launch's own 5 are too few on a machine that Gazebo keeps busy
 
 
 def prefix_of(package):
@@ -118,7 +119,8 @@ class Simulation:
 
 
 def ours(executable, **options):
-    return Node(package="flock_slam", executable=executable, output="screen", **options)
+    options |= {"output": "screen", "sigterm_timeout": STOP_PATIENCE_S}
+    return Node(package="flock_slam", executable=executable, **options)
 
 
 def generate_launch_description():

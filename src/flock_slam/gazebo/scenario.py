@@ -153,7 +153,7 @@ def _around(ring: RingPlan) -> dict[str, VehiclePlan]:
             for leg in range(1, legs + 1)
         ]
         plans[f"firefly{index + 1}"] = VehiclePlan(
-            start=(*at(first, 0.0), degrees(first) + 90.0),
+            start=(*at(first, 0.0), (degrees(first) + 90.0) % 360),
             waypoints=tuple(waypoints),
             goals=((*at(first + sweep + _RING_LEG_M / radius_m, -0.4), height_m - 0.3),),
         )

@@ -105,7 +105,7 @@ class Problem:
     sizes: Array  # (K,), as in the atlas
     lenses: dict[
         int, tuple[IntrinsicsCorrection, IntrinsicsCorrection]
-    ]  # by first keyframe of a run with no IMU or depth: value, sigmas
+    ]  # by first keyframe of a run with no IMU: value, sigmas
     fixed: int = 0  # so many of the first keyframes must not move: those of a saved map
     cameras: tuple[CameraRun, ...] = ()
     depths: tuple[DepthRun, ...] = ()
@@ -185,7 +185,7 @@ def problem_of(
         {
             k: (run.lens, correction_sigmas(run.reach))
             for k, run in runs.items()
-            if not run.metric_odometry
+            if not (run.rig.has_imu or run.baseline.any())  # disparities would have to follow
         },
         ties=ties[ties[:, 0] >= 0],
         runs=table.run[ids],

@@ -23,7 +23,7 @@ SIZE = WARP.stop
 
 # How far a data sheet and a ruler are off: s, rad, m, s, then shares of the half diagonal.
 ROUGH_SIGMAS = np.array(
-    [0.03, *[0.02] * 3, *[0.02] * 3, 0.015, 0.02, 0.002, 0.01, 0.01, 0.01, 0.005]
+    [0.03, *[0.02] * 3, *[0.01] * 3, 0.015, 0.02, 0.002, 0.01, 0.01, 0.01, 0.005]
 )
 # How far a calibration with a target is off, some weeks later, for a global shutter.
 FINE_SIGMAS = np.array(

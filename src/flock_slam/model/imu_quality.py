@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.arrays import Array, kernel
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, ImuSamples
 
@@ -42,8 +42,8 @@ def clipping_spectrum(imu: ImuSamples, start_ns: int, end_ns: int) -> Array:
     judged by how steeply it ran into the limit, and how long it stayed.
     """
     near, spectrum = imu.between(start_ns - _CLIP_SPAN_NS, end_ns), np.zeros(6)
-    values = np.hstack([near.gyro, near.accel])
-    if len(values) < 3 or end_ns <= start_ns:
+    values = np.concatenate([near.gyro, near.accel], axis=1, dtype=float)
+    if len(values) < 3 or end_ns <= start_ns or not _repeats_an_extreme(values):
         return spectrum
     for sign in (1.0, -1.0):
         limits = (sign * values).max(axis=0)
@@ -53,6 +53,21 @@ def clipping_spectrum(imu: ImuSamples, start_ns: int, end_ns: int) -> Array:
                 column = sign * values[:, axis]
                 spectrum[axis] += _missed(near.stamps_ns, column, start_ns, end_ns)
     return spectrum
+
+
+@kernel
+def _repeats_an_extreme(values: Array) -> bool:
+    """Whether any axis could be clipped. It seldom could, and this is far quicker to tell."""
+    for axis in range(6):
+        for sign in (1.0, -1.0):
+            limit, count = _LEAST_LIMITS[axis], 0
+            for i in range(len(values)):
+                if sign * values[i, axis] > limit:
+                    limit, count = sign * values[i, axis], 0
+                count += sign * values[i, axis] == limit
+            if count > 1:
+                return True
+    return False
 
 
 def _is_clipped(values: Array, axis: int, at_limit: Array) -> bool:

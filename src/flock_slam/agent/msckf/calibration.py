@@ -23,6 +23,7 @@ from flock_slam.geometry.rolling_shutter import row_shares, unrolled
 from flock_slam.model.calibration import OFFSET, READOUT, WARP, CalibrationEstimate, extrinsics_of
 from flock_slam.model.rig import ImuNoise, MountedCamera
 
+_RIM = 0.75  # half diagonals from the centre, where the sigma has doubled
 _STEP = 1e-4
 # Points around a ray, and the differences of their pixels: by x, y, xx, xy and yy.
 _STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])[:, None]
@@ -35,6 +36,16 @@ _DIFFERENCES = np.array(
         [-2, 0, 0, 1, 1, 0],
     ]
 ) / np.array([[2 * _STEP]] * 2 + [[_STEP**2]] * 3)
+
+
+def rim_weights(positions: Array) -> Array:
+    """What features at `positions` (N, 2), in half diagonals, are worth beside central ones.
+
+    A camera model fits worst in the corners, where a target is seldom held. EuRoC's is off by 0.4
+    pixels over most of the image, and by 5 or more there.
+    """
+    squares = np.einsum("ni,ni->n", positions, positions) / _RIM**2
+    return np.asarray(1.0 / (1.0 + np.square(np.square(squares))))
 
 
 class OnlineCalibration:
@@ -69,10 +80,11 @@ class OnlineCalibration:
 
     def views(self, xy: Array, clones: Array) -> Array:
         """What `observe` takes, of features that the given camera has at `xy` in `clones` (N,)."""
-        camera, sigma = self._given.camera, self.pixel_noise.sigma
+        camera = self._given.camera
         views, pixels = np.empty((len(xy), VIEW_SIZE)), camera.pixels_of(xy)
-        views[:, GAIN] = half_diagonal(camera) / sigma
         views[:, POSITION] = positions = centred(camera, pixels)
+        weights = rim_weights(positions) / self.pixel_noise.sigma
+        views[:, GAIN] = half_diagonal(camera) * weights
         views[:, ROW] = rows = row_shares(camera, pixels)
         views[:, TWIST] = twists = self._state.twists[clones]
         correction = self._state.calibration
@@ -81,7 +93,9 @@ class OnlineCalibration:
         np.copyto(true, xy, where=np.isnan(true))
         views[:, :2] = unrolled(true, twists[:, :3] * seconds[:, None])
         around = camera.pixels_of((true + _STENCIL).reshape(-1, 2)).reshape(len(_STENCIL), -1)
-        slopes = (around.T @ (_DIFFERENCES.T / sigma)).reshape(-1, 2, len(_DIFFERENCES))
+        slopes = (around.T @ _DIFFERENCES.T).reshape(-1, 2, len(_DIFFERENCES)) * weights[
+            :, None, None
+        ]
         views[:, 2:6] = slopes[:, :, :2].reshape(-1, 4)
         views[:, CURVATURE] = slopes[:, :, 2:].reshape(-1, 6)
         return views

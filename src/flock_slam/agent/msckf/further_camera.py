@@ -6,11 +6,13 @@ extrinsics. Its intrinsics and time offset are left to the server.
 
 import numpy as np
 
+from flock_slam.agent.msckf.calibration import rim_weights
 from flock_slam.agent.msckf.pixel_noise import PixelNoise
 from flock_slam.agent.msckf.reprojection import DEPTH_TERMS, FURTHER_TERMS
 from flock_slam.agent.msckf.state import FIRST_CLONE, FilterState
 from flock_slam.frontend.layout import Layout
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.image_warp import centred
 from flock_slam.geometry.lie import exp_so3, inverse, transform
 from flock_slam.model.calibration import DEPTH_OFFSET_SIGMAS, DEPTH_SCALE_SIGMA
 
@@ -48,8 +50,9 @@ class FurtherCamera:
         return self._state.clones @ self.T_first_cam
 
     def views(self, xy: Array, clones: Array) -> Array:
-        slopes = self._camera.pixel_jacobians(xy) / self.pixel_noise.sigma
-        return np.hstack([xy, slopes.reshape(-1, 4)])
+        camera = self._camera
+        weights = rim_weights(centred(camera, camera.pixels_of(xy))) / self.pixel_noise.sigma
+        return np.hstack([xy, camera.pixel_jacobians(xy).reshape(-1, 4) * weights[:, None]])
 
     def in_state(self, rows: Array) -> Array:
         state, poses = self._state, self.poses

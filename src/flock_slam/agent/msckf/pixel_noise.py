@@ -15,6 +15,7 @@ _MAX_SPAN_NS = 350_000_000  # of four frames; over longer, motion shows in that 
 _MIN_TRACKS = 20
 _QUARTILE_SIGMAS = 0.7585  # the lower quartile of a Gaussian error's length, in two dimensions
 _MEMORY = 8  # measurements
+_REST_FRAMES = 12  # between two, while the jitter is far too small to matter
 
 
 class PixelNoise:
@@ -27,8 +28,12 @@ class PixelNoise:
         self.sigma = PIXEL_SIGMA
         self._frames: list[tuple[int, Tracks]] = []
         self._jitters: deque[float] = deque(maxlen=_MEMORY)
+        self._resting = 0
 
     def listen(self, stamp_ns: int, tracks: Tracks) -> None:
+        if self._resting:
+            self._resting -= 1
+            return
         self._frames.append((stamp_ns, tracks))
         if len(self._frames) < len(_THIRD_DIFFERENCE):
             return
@@ -46,4 +51,5 @@ class PixelNoise:
         quartile = np.sort(np.hypot(*own.T))[len(own) // 4]
         freedom = 1.0 - shared.shape[1] / len(own)
         self._jitters.append(float(quartile / (_QUARTILE_SIGMAS * np.sqrt(freedom))))
+        self._resting = _REST_FRAMES * (max(self._jitters) < 0.5 * PIXEL_SIGMA)
         self.sigma = min(max(sum(self._jitters) / len(self._jitters), PIXEL_SIGMA), _MAX_SIGMA)

@@ -1,6 +1,6 @@
 """One robot's mesher, to run beside its agent."""
 
-from flock_slam.ros.launching import describe
+from flock_slam.ros.launching import describe, switches
 from flock_slam.ros.names import DEFAULT_AGENT
 from flock_slam.ros.team import Team
 
@@ -16,12 +16,13 @@ SETTINGS = {
     "horizon_s": ("", "Forget what is unseen this long."),
 }
 ARGUMENTS = {"namespace": (DEFAULT_AGENT, "The agent's namespace."), **PARAMETERS, **SETTINGS}
+ARGUMENTS["share"] = ("", "true sends sub-volumes to the server, for the team's mesh.")
 
 
 def plan(given):
     values = {key: given[key] for key in PARAMETERS if given[key]}
     values |= {f"dense.{key}": given[key] for key in SETTINGS if given[key]}
-    return Team(meshers={given["namespace"]: values})
+    return Team(meshers={given["namespace"]: values | switches(given, "share")})
 
 
 def generate_launch_description():

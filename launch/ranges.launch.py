@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from flock_slam.model.errors import SettingsError
-from flock_slam.ros.launching import PX4, WEB, describe, is_true, px4_of, switches
+from flock_slam.ros.launching import PX4, RIG, WEB, describe, is_true, px4_of, rig_of, switches
 from flock_slam.ros.names import DEFAULT_AGENT, RANGE_TOPIC
 from flock_slam.ros.team import Team
 
@@ -23,6 +23,7 @@ ARGUMENTS = {
     "server": ("false", "Start the team's server here too."),
     **WEB,
     **PX4,
+    **RIG,
 }
 
 
@@ -30,10 +31,10 @@ def plan(given):
     if given["link"] not in LINKS:
         raise SettingsError(f"link is {given['link']!r}; give {', '.join(LINKS)}")
     agent = {key: given[key] for key in SENSORS if given[key]} | LINKS[given["link"]]
-    agent |= switches(given, "no_imu") | px4_of(given)
+    agent |= switches(given, "no_imu") | px4_of(given) | rig_of(given)
     file = given["anchors"]
     anchors = {"anchors": str(Path(file).expanduser().absolute())} if file else {}
-    server = anchors if is_true(given, "server") else None
+    server = anchors | switches(given, "mesh") if is_true(given, "server") else None
     return Team(server, {given["namespace"]: agent | anchors})
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from launch.actions import OpaqueFunction
 from launch_ros.actions import Node
 
+from flock_slam.cli.named import count_for_each
 from flock_slam.model.errors import SettingsError
 from flock_slam.ros.launching import PLAYING, WEB, describe, listed, playing
 from flock_slam.ros.team import Replayed, Team, check_names, replay_team
@@ -18,6 +19,7 @@ ARGUMENTS = {
     "use_sim_time": ("true", "Follow /clock."),
     **PLAYING,
     **WEB,
+    "cameras": ("", "[NAME=]2,... uses the right camera too."),
 }
 TOPICS = {"image_topic": "vi_sensor/left/image_raw", "imu_topic": "vi_sensor/imu"}
 
@@ -27,12 +29,17 @@ def plan(given):
     check_names(names)
     files = [Path(each).expanduser() for each in listed(given["calibration"])]
     files = files or [shipped_folder("config") / "ros" / "rotors_vi_sensor.yaml"]
+    cameras = count_for_each("cameras", listed(given["cameras"]), names)
     if not bags:
-        return Team({}, {name: {**TOPICS, "calibration": list(map(str, files))} for name in names})
+        own = {name: {"cameras": count} for name, count in cameras.items()}
+        common = {**TOPICS, "calibration": list(map(str, files))}
+        return Team({}, {name: common | own.get(name, {}) for name in names})
     if len(bags) != len(names):
         raise SettingsError(f"{len(bags)} recordings for {len(names)} names; give one for each")
     flights = {
-        name: Replayed(Path(bag).expanduser(), files, parameters=TOPICS)
+        name: Replayed(
+            Path(bag).expanduser(), files, parameters=TOPICS, cameras=cameras.get(name, 1)
+        )
         for name, bag in zip(names, bags, strict=True)
     }
     return replay_team(flights, playing(given))

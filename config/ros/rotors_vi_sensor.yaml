@@ -1,4 +1,4 @@
-# The left camera and the IMU of RotorS's VI sensor, in Kalibr's form.
+# The cameras and the IMU of RotorS's VI sensor, in Kalibr's form.
 cam0:
   camera_model: pinhole
   resolution: [752, 480]
@@ -8,6 +8,17 @@ cam0:
   # To the optical frame, which is not the frame that the images' frame_id names.
   T_cam_imu:
     - [0.0, -1.0, 0.0, 0.055]
+    - [0.0, 0.0, -1.0, -0.0048]
+    - [1.0, 0.0, 0.0, 0.0]
+    - [0.0, 0.0, 0.0, 1.0]
+cam1:  # the right one, for cameras:=2
+  camera_model: pinhole
+  resolution: [752, 480]
+  intrinsics: [448.0994, 448.0994, 375.5, 239.5]
+  distortion_model: radtan
+  distortion_coeffs: [0.0, 0.0, 0.0, 0.0]
+  T_cam_imu:
+    - [0.0, -1.0, 0.0, -0.055]
     - [0.0, 0.0, -1.0, -0.0048]
     - [1.0, 0.0, 0.0, 0.0]
     - [0.0, 0.0, 0.0, 1.0]

@@ -10,6 +10,8 @@ defaults:  # for every agent
   calibration: ["{name}/camchain-imucam.yaml", "{name}/imu.yaml"]
   image_topic: camera/image_raw  # with no leading slash, it is in the agent's namespace
   imu_topic: imu/data
+  # cameras: 2  # stereo; or depth: true
+  # mesh: true  # send sub-volumes, for the team's mesh
   # px4: true  # give the odometry to each UAV's PX4
   out: out/team
 

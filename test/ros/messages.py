@@ -21,7 +21,7 @@ def sample(kind, rows):
     rng, values = np.random.default_rng(rows), {}
     for name, layout in layouts(kind).items():
         shape = [rows if size == -1 else size for size in layout.shape]
-        if name in _FIXED:
+        if name in _FIXED and (name != "odom_from_imu" or -1 not in layout.shape):
             values[name] = _FIXED[name]
         elif layout.dtype.kind in "iu":
             most = np.iinfo(layout.dtype).max

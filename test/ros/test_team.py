@@ -78,9 +78,9 @@ def test_a_replayed_folder_calibrates_its_agent(hall):
 def test_rotors_calibration_is_the_rig_that_the_simulator_renders():
     shipped, rendered = read_rig([CONFIG / "rotors_vi_sensor.yaml"]), RIGS["rotors"]
     points = np.array([[-0.7, 0.4, 1.0], [0.5, -0.3, 1.0]])
-    ours, theirs = shipped.cameras[0], rendered.cameras[0]
-    assert np.allclose(ours.camera.project(points), theirs.camera.project(points), atol=0.01)
-    assert np.allclose(ours.T_imu_cam, theirs.T_imu_cam)
+    for ours, theirs in zip(shipped.cameras, rendered.cameras, strict=True):
+        assert np.allclose(ours.camera.project(points), theirs.camera.project(points), atol=0.01)
+        assert np.allclose(ours.T_imu_cam, theirs.T_imu_cam)
     assert shipped.imu_noise == rendered.imu_noise
 
 
@@ -117,4 +117,28 @@ def test_a_team_file_chooses_the_agents_that_get_a_px4_node(tmp_path):
     assert read_team(file).for_px4() == {"a": {"px4_rate_hz": 30}}
     file.write_text("agents: {a: {px4: true, no_imu: true}}")
     with pytest.raises(SettingsError, match="no scale"):
+        read_team(file).for_px4()
+
+
+def test_a_replayed_pair_calibrates_both_cameras_and_its_player_waits_for_the_mesher(data):
+    folder = data / "euroc" / "MH_01_start"
+    flights = {"a": Replayed(folder, cameras=2, mesh=True), "b": Replayed(folder, mesh=True)}
+    team = replay_team(flights, [])
+    assert read_rig(team.agents["a"]["calibration"], cameras=2).cameras[1].camera.fx == 457.587
+    assert team.players["a"][1:] == ["--cameras=2", "--subscribers=2"] and not team.players["b"][1:]
+    assert team.server == {"mesh": True} and list(team.for_mesh()) == ["a"]
+    with pytest.raises(SettingsError, match="a mesh needs stereo or depth"):
+        replay_team({"b": flights["b"]}, [])
+
+
+def test_a_team_file_starts_a_mesher_on_the_agents_own_sensors(tmp_path):
+    (file := tmp_path / "team.yaml").write_text(
+        "agents: {a: {depth: true, depth_calibration: d.yaml, mesh: true}, b: {cameras: 2}}"
+    )
+    team = read_team(file)
+    assert team.server == {"mesh": True} and AgentOptions(**team.agents["b"]).cameras == 2
+    (mesher,) = team.for_mesh().values()
+    assert mesher["depth_calibration"] == [str(tmp_path / "d.yaml")] and mesher["use_rig"]
+    file.write_text("agents: {a: {cameras: 2, no_imu: true, px4: true}}")
+    with pytest.raises(SettingsError, match="not level with no_imu"):
         read_team(file).for_px4()

@@ -1,5 +1,6 @@
 """`flock-slam agent`, `server`, `px4` and `play`: the ROS 2 nodes."""
 
+from dataclasses import replace
 from math import isfinite
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +9,7 @@ import typer
 from typer.core import TyperCommand
 
 from flock_slam.cli.fuse import AnchorsFile, RangesFile, Thin, ranging_of
-from flock_slam.cli.run import LocalizeOnly, NoImu, SavedMap, VocabularyFile
+from flock_slam.cli.run import Depth, LocalizeOnly, NoImu, SavedMap, VocabularyFile
 from flock_slam.model.errors import SettingsError
 from flock_slam.ros import names
 from flock_slam.ros.availability import require_px4, require_ros
@@ -24,7 +25,17 @@ _Calibration = Annotated[
 ]
 _Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A YAML file of settings.")]
 _Out = Annotated[str, typer.Option(metavar="DIR", help="Write the results here on stopping.")]
-_ImageTopic = Annotated[str, typer.Option(metavar="TOPIC", help="The camera's topic.")]
+_ImageTopic = Annotated[
+    str, typer.Option(metavar="TOPIC", help="The camera's topic, or LEFT,RIGHT.")
+]
+_Cameras = Annotated[
+    int, typer.Option(metavar="N", help="Use the first N cameras, such as 2 for stereo.")
+]
+_DepthTopic = Annotated[str, typer.Option(metavar="TOPIC", help="The depth camera's topic.")]
+_DepthCalibration = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="A depth camera's extrinsics and unit. Repeatable."),
+]
 _ImuTopic = Annotated[str, typer.Option(metavar="TOPIC", help="The IMU's topic.")]
 
 
@@ -57,6 +68,10 @@ def agent(
     mask: Annotated[
         Path | None, typer.Option(metavar="PNG", help="Black where the vehicle is in view.")
     ] = None,
+    cameras: _Cameras = 1,
+    depth: Annotated[bool, typer.Option("--depth", help="Measure with a depth camera.")] = False,
+    depth_topic: _DepthTopic = names.DEPTH_TOPIC,
+    depth_calibration: _DepthCalibration = None,
 ) -> None:
     """Run one robot's agent as a ROS 2 node, until Ctrl-C.
 
@@ -64,6 +79,7 @@ def agent(
     Examples:
       flock-slam agent --name uav1 --calibration camchain-imucam.yaml --calibration imu.yaml \\
           --image-topic /camera/image_raw --imu-topic /imu/data
+      flock-slam agent --name uav1 --cameras 2 --image-topic /oak/left/image_raw --no-imu
       flock-slam agent --name uav1 --ros-args --params-file uav1.yaml -p agent.corners:=120
     """
     require_ros()
@@ -76,8 +92,10 @@ def agent(
     flags = {"calibration": files, "image_topic": image_topic, "imu_topic": imu_topic, "out": out}
     flags |= {"accel_topic": accel_topic, "mask": str(mask or "")}
     flags |= {"range_topic": range_topic, "anchors": str(anchors or "")}
+    flags |= {"depth_topic": depth_topic, "depth_calibration": [*map(str, depth_calibration or [])]}
     modes = {"no_imu": no_imu, "thin": thin, "on_board": on_board}
-    options = validate(AgentOptions, flags | modes, "")
+    rig = {"cameras": cameras, "depth": depth}
+    options = validate(AgentOptions, flags | modes | rig, "")
     names.check_agent_name(name)
     run_agent(name, options, read_settings(config).agent, context.meta[_ROS_ARGS])
 
@@ -97,6 +115,9 @@ def server(
             help="Serve the team's live page. Only this machine sees it, unless HOST is given.",
         ),
     ] = "",
+    mesh: Annotated[
+        bool, typer.Option("--mesh", help="Join the meshers' sub-volumes into DIR/mesh.ply.")
+    ] = False,
 ) -> None:
     """Run the team's server as a ROS 2 node. Ctrl-C optimises once more and writes the map.
 
@@ -115,7 +136,7 @@ def server(
 
     files = {"anchors": anchors, "vocabulary": vocabulary, "map": saved_map}
     flags = {key: str(file or "") for key, file in files.items()} | {"out": out, "web": web}
-    options = validate(ServerOptions, {**flags, "localize_only": localize_only}, "")
+    options = validate(ServerOptions, {**flags, "localize_only": localize_only, "mesh": mesh}, "")
     run_server(options, read_settings(config), context.meta[_ROS_ARGS])
 
 
@@ -173,27 +194,39 @@ def play(
     out: Annotated[
         str, typer.Option(metavar="DIR", help="Write its truth to DIR/NAME/truth.tum, for eval.")
     ] = "",
+    cameras: _Cameras = 1,
+    depth: Depth = None,
+    depth_topic: _DepthTopic = names.DEPTH_TOPIC,
+    depth_calibration: _DepthCalibration = None,
+    subscribers: Annotated[
+        int, typer.Option(metavar="N", min=1, help="Wait for so many subscribers to the images.")
+    ] = 1,
 ) -> None:
     """Publish a recording as ROS 2 Image, CameraInfo and Imu topics, with its own stamps.
 
     \b
     Examples:
       flock-slam play MH_01_easy --name uav1 --rate 0.5
+      flock-slam play kitti/sequences/07 --cameras 2
       flock-slam play flight.bag --calibration camchain-imucam.yaml --image-topic /camera/image_raw
     """
     if not (isfinite(rate) and rate > 0):
         raise SettingsError(f"--rate is {rate:g}; give a speed above 0")
     require_ros(link_messages=ranges is not None)
-    from flock_slam.recordings.opening import open_recording
+    from flock_slam.recordings.opening import Sources, open_recording
     from flock_slam.recordings.tum import read_tum
     from flock_slam.ros.player.node import Playback, run_player
 
     names.check_agent_name(name)
-    opened = open_recording(recording, calibration or [], start, duration, not no_imu)
+    sources, part = Sources(depth_calibration=tuple(depth_calibration or ())), (start, duration)
+    opened = open_recording(
+        recording, calibration or [], *part, not no_imu, None, sources, cameras, depth
+    )
     poses = None if odometry is None else read_tum(odometry, opened.warnings)
     times_ns = {name: tuple(opened.frame_stamps_ns[[0, -1]])}
     # The other agents' tags are unknown to a player, and need not be known.
     ranging = ranging_of(ranges, anchors, times_ns, opened.warnings, whole_team=False)
     own = None if ranging is None else ranging.sent_by(name)
     playback = Playback(image_topic, imu_topic, rate, clock, not no_wait, poses, out, own)
+    playback = replace(playback, depth_topic=depth_topic, subscribers=subscribers)
     run_player(opened, playback, name, context.meta[_ROS_ARGS])

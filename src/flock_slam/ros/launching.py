@@ -42,6 +42,13 @@ PX4: Arguments = {
     "px4_topic": ("", "Where PX4 takes VehicleOdometry, if not in the agent's namespace."),
     "px4_rate_hz": ("", "Samples a second for PX4."),
 }
+RIG: Arguments = {
+    "cameras": ("", "How many cameras to use, such as 2 for stereo."),
+    "depth": ("", "true measures with a depth camera too."),
+    "depth_topic": ("", "The depth camera's Image or CompressedImage topic."),
+    "depth_calibration": ("", "The depth camera's files, joined by commas."),
+    "mesh": ("", "true starts a mesher that sends sub-volumes, for the team's mesh."),
+}
 PLAYING: Arguments = {
     "rate": ("1", "Speed of the recordings; 1 is real time."),
     "start": ("", "Seconds to skip of each recording."),
@@ -83,6 +90,11 @@ def px4_of(given: Mapping[str, str]) -> Parameters:
     return {key: given[key] for key in PX4 if given[key]} | switches(given, "px4")
 
 
+def rig_of(given: Mapping[str, str]) -> Parameters:
+    """The agent's parameters that the `RIG` arguments give."""
+    return {key: given[key] for key in RIG if given[key]} | switches(given, "depth", "mesh")
+
+
 def switches(given: Mapping[str, str], *keys: str) -> Parameters:
     """Those of the true-or-false arguments `keys` that were given."""
     return {key: is_true(given, key) for key in keys if given[key]}
@@ -114,7 +126,10 @@ def _actions(team: Team, given: Mapping[str, str]) -> list[Any]:
         _Process(maker("px4", own, namespace=name), Restarts())
         for name, own in team.for_px4().items()
     ]
-    meshers = [_Process(maker("mesher", own, namespace=name)) for name, own in team.meshers.items()]
+    meshers = [
+        _Process(maker("mesher", own, namespace=name))
+        for name, own in (team.for_mesh() | team.meshers).items()
+    ]
     # Recordings seldom share an epoch, so the first alone tells the time.
     clocks = [["--clock"] * (simulated and not index) for index in range(len(team.players))]
     players = [
@@ -122,7 +137,8 @@ def _actions(team: Team, given: Mapping[str, str]) -> list[Any]:
         for clock, (name, flags) in zip(clocks, team.players.items(), strict=True)
     ]
     processes = [*servers, *agents, *relays, *players, *meshers]
-    order = [(players, agents), (agents, servers + relays)] if players else []
+    order = [(players, agents), (agents, relays + meshers), (agents + meshers, servers)]
+    order = order if players else []
     actions = [action for each in processes for action in each.start(_ending(processes, order))]
     if is_true(given, "rviz"):
         view = ["-d", str(shipped_folder("config") / "ros" / "team.rviz")]

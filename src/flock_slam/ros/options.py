@@ -14,6 +14,7 @@ from flock_slam.geometry.lie import rotation_of, transform
 from flock_slam.model.errors import SettingsError
 from flock_slam.ros import names
 
+_MOST_CAMERAS = 16  # as the tracker has it, which the server need not load
 _UNIT_TOLERANCE = 0.02  # admits a quaternion typed with two decimals
 
 
@@ -27,6 +28,17 @@ def _check_topic(topic: str) -> str:
     if topic and not re.fullmatch(r"(~?/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", topic, re.ASCII):
         raise ValueError("a topic name is words of letters, digits and _, joined by /")
     return topic
+
+
+def _check_topics(topics: str) -> str:
+    each = [_check_topic(topic.strip()) for topic in topics.split(",")]
+    if topics and not all(each):
+        raise ValueError("it should be a topic, or several with a comma between two")
+    return ",".join(each)
+
+
+def _joined(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, list) else value
 
 
 def _check_address(value: Any) -> str:
@@ -49,6 +61,7 @@ def _listed(value: Any) -> Any:
 
 Pose = Annotated[list[float], AfterValidator(_check_pose)]
 Topic = Annotated[str, AfterValidator(_check_topic)]
+Topics = Annotated[str, BeforeValidator(_joined), AfterValidator(_check_topics)]
 Address = Annotated[str, BeforeValidator(_check_address)]
 Files = Annotated[list[str], BeforeValidator(_listed)]
 
@@ -85,10 +98,13 @@ class ServerOptions(Options):
     web: Address = Field(
         default="", description="Serve the live page on this PORT, or HOST:PORT; empty for none."
     )
+    mesh: bool = Field(default=False, description="Join the meshers' sub-volumes into one mesh.")
 
 
-class AgentOptions(Options):
-    """Where an agent's data comes from, and the frames in which it reports."""
+class RigOptions(BaseModel):
+    """A robot's cameras and IMU, as its agent and its mesher take them."""
+
+    model_config = Options.model_config
 
     calibration: Files = Field(
         default=[], description="Calibration files: a list, or joined by commas."
@@ -98,26 +114,48 @@ class AgentOptions(Options):
         description="Pose of the camera's optical frame in the IMU frame, [x, y, z, qx, qy, qz, "
         "qw], for a rig whose files do not give it.",
     )
-    image_topic: Topic = Field(
+    image_topic: Topics = Field(
         default=names.IMAGE_TOPIC,
         min_length=1,
-        description="Image, CompressedImage or video topic.",
+        description="Image, CompressedImage or video topic; or each camera's, joined by commas.",
     )
     imu_topic: Topic = Field(
         default=names.IMU_TOPIC, min_length=1, description="Imu or PX4 SensorCombined topic."
     )
+    no_imu: bool = Field(
+        default=False,
+        description="Go by the cameras alone. The first's optical frame then stands for the "
+        "IMU's, and odometry has no scale unless there is stereo or depth.",
+    )
+    camera_info_topic: Topics = Field(
+        default="", description="Each camera's CameraInfo; empty means camera_info beside it."
+    )
+    image_queue: int = Field(
+        default=5,
+        ge=1,
+        le=4000,
+        description="Images that may wait; past that the oldest is dropped.",
+    )
+    cameras: int = Field(default=1, ge=1, le=_MOST_CAMERAS, description="How many cameras to use.")
+    depth: bool = Field(default=False, description="Measure with a depth camera too.")
+    depth_topic: Topic = Field(
+        default=names.DEPTH_TOPIC, min_length=1, description="Image or CompressedImage of depth."
+    )
+    depth_info_topic: Topic = Field(
+        default="", description="Its CameraInfo; empty means camera_info beside the depth topic."
+    )
+    depth_calibration: Files = Field(
+        default=[], description="The depth camera's files, in place of CameraInfo and /tf_static."
+    )
+
+
+class AgentOptions(Options, RigOptions):
+    """Where an agent's data comes from, and the frames in which it reports."""
+
     accel_topic: Topic = Field(
         default="",
         description="The accelerometer's Imu topic, if imu_topic holds the gyro alone. Empty "
         "means that topic's name, with accel for gyro.",
-    )
-    no_imu: bool = Field(
-        default=False,
-        description="Go by the camera alone. Its optical frame then stands for the IMU's, and "
-        "odometry has no scale.",
-    )
-    camera_info_topic: Topic = Field(
-        default="", description="CameraInfo topic; empty means camera_info beside the image topic."
     )
     odometry_topic: Topic = Field(
         default="",
@@ -131,12 +169,6 @@ class AgentOptions(Options):
         default=False, description="Fuse ranges to anchors in this node, with no server."
     )
     anchors: str = Field(default="", description="The anchors file, for on_board.")
-    image_queue: int = Field(
-        default=5,
-        ge=1,
-        le=4000,
-        description="Images that may wait; past that the oldest is dropped.",
-    )
     odom_frame: str = Field(default="", description="Odometry frame; empty means NAME/odom.")
     base_frame: str = Field(default="", description="Body frame; empty means NAME/base_link.")
     base_from_imu: Pose = Field(

@@ -6,7 +6,7 @@ needs more than PyYAML. The nodes check the parameters' values.
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +46,25 @@ class Team:
         for name, own in self.agents.items():
             if own.get("px4", False) not in (True, False):
                 raise SettingsError(f"px4 of {name} is {own['px4']!r}; give true or false")
+            if own.get("px4") and own.get("no_imu") and _has_rig(own):
+                raise SettingsError(f"{name}'s odometry is not level with no_imu; leave out px4")
             if own.get("px4") and own.get("no_imu"):
                 raise SettingsError(f"{name}'s odometry has no scale with no_imu; leave out px4")
             if own.get("px4"):
                 nodes[name] = {k: v for k, v in own.items() if k.startswith(("px4_", "use_sim"))}
         return nodes
+
+    def for_mesh(self) -> dict[str, Parameters]:
+        """The parameters of a mesher that shares, for each agent that has `mesh: true`."""
+        for name, own in self.agents.items():
+            if own.get("mesh", False) not in (True, False):
+                raise SettingsError(f"mesh of {name} is {own['mesh']!r}; give true or false")
+        sharing = {"use_rig": True, "share": True}
+        return {name: own | sharing for name, own in self.agents.items() if own.get("mesh")}
+
+
+def _has_rig(agent: Parameters) -> bool:
+    return bool(agent.get("depth")) or str(agent.get("cameras", 1)) != "1"
 
 
 def read_team(path: Path) -> Team:
@@ -67,7 +81,8 @@ def read_team(path: Path) -> Team:
     for name in listed:
         own = _flat(defaults) | _flat(_section(listed, name, path))
         agents[name] = _beside(path, _for_agent(own, name))
-    return Team(_beside(path, _flat(server)), agents)
+    meshing = {"mesh": True} if any(own.get("mesh") for own in agents.values()) else {}
+    return Team(meshing | _beside(path, _flat(server)), agents)
 
 
 def _for_agent(parameters: Mapping[str, Any], name: str) -> Parameters:
@@ -90,6 +105,9 @@ class Replayed:
     odometry: Path | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
     no_imu: bool = False
+    cameras: int = 1
+    depth: bool | None = None  # None is as for `run`: only a TUM RGB-D folder uses its depth
+    mesh: bool = False  # if it has stereo or depth
 
 
 def replay_team(flights: Mapping[str, Replayed], playing: Sequence[str]) -> Team:
@@ -101,26 +119,48 @@ def replay_team(flights: Mapping[str, Replayed], playing: Sequence[str]) -> Team
         if not flight.recording.exists():
             raise SettingsError(f"{flight.recording}: no such file or folder")
         roots = flight.recording / "mav0", flight.recording
-        own = [root / sensor / "sensor.yaml" for root in roots for sensor in ("cam0", "imu0")]
+        sensors = [*(f"cam{index}" for index in range(flight.cameras)), "imu0"]
+        own = [root / sensor / "sensor.yaml" for root in roots for sensor in sensors]
         if (folder := flight.recording).match("cam[0-9]") and (folder / "data.csv").is_file():
             if flight.calibration and folder.name != "cam0":  # an agent takes a chain's first
                 raise SettingsError(f"{folder} is played with its own sensor.yaml; give no other")
-            own = [folder / "sensor.yaml", folder.parent / "imu0" / "sensor.yaml"]
+            sensors[:-1] = (f"cam{int(folder.name[-1]) + index}" for index in range(flight.cameras))
+            own = [folder.parent / sensor / "sensor.yaml" for sensor in sensors]
         files = [*flight.calibration, *filter(Path.is_file, own)]
         agent = {"image_queue": _REPLAY_QUEUE, **flight.parameters}
         agent["calibration"] = [str(each.absolute()) for each in files]
         player = [str(flight.recording.absolute()), *playing]
         player += [f"--calibration={each.absolute()}" for each in flight.calibration]
         player += [f"--{k.replace('_', '-')}={v}" for k, v in agent.items() if k.endswith("_topic")]
-        # Only KITTI's recordings play with no calibration file, and they have no IMU.
+        # With no file the agent cannot know of an IMU, and KITTI's odometry folders have none.
         if flight.no_imu or not files or any(flight.recording.glob("image_[0-3]")):
             agent["no_imu"] = True
-        player += ["--no-imu"] * flight.no_imu
+        player += ["--no-imu"] * (flight.no_imu or not files)
+        _add_rig(flight, agent, player)
         if flight.odometry is not None:
             agent["odometry_topic"] = names.FRONT_END_TOPIC
             player.append(f"--odometry={flight.odometry.absolute()}")
         team.agents[name], team.players[name] = agent, player
-    return team
+    if not any(flight.mesh for flight in flights.values()):
+        return team
+    if not team.for_mesh():
+        raise SettingsError("a mesh needs stereo or depth; give cameras:=2 or depth:=true")
+    return replace(team, server={"mesh": True})
+
+
+def _add_rig(flight: Replayed, agent: Parameters, player: list[str]) -> None:
+    if flight.cameras > 1:
+        agent["cameras"] = flight.cameras
+        player.append(f"--cameras={flight.cameras}")
+    is_tum = (flight.recording / "depth.txt").is_file()
+    if is_tum if flight.depth is None else flight.depth:
+        agent["depth"] = True
+        player.append("--depth")
+    elif is_tum:
+        player.append("--no-depth")
+    if flight.mesh and _has_rig(agent):
+        agent["mesh"] = True
+        player.append("--subscribers=2")
 
 
 def check_names(agents: Sequence[str]) -> None:
@@ -154,9 +194,10 @@ def _beside(team_file: Path, parameters: Parameters) -> Parameters:
         return str((team_file.parent / Path(str(file)).expanduser()).absolute())
 
     given = {key: _typed(value) for key, value in parameters.items() if value != ""}
-    if files := parameters.get("calibration"):
-        files = files if isinstance(files, list) else str(files).split(",")
-        given["calibration"] = [absolute(file) for file in files]
+    for key in ("calibration", "depth_calibration"):
+        if files := parameters.get(key):
+            files = files if isinstance(files, list) else str(files).split(",")
+            given[key] = [absolute(file) for file in files]
     for key in given.keys() & {"out", "map", "vocabulary", "anchors", "mask"}:
         given[key] = absolute(parameters[key])
     return given

@@ -10,17 +10,27 @@ from rclpy.serialization import deserialize_message, serialize_message
 from ros.messages import sample
 
 from flock_slam.model.errors import MessageError
-from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, Status
+from flock_slam.model.mesh_messages import MAX_BRICKS, PieceReceipt, SubVolumePiece
+from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, RigKeyframe, Status
 from flock_slam.model.range_messages import Correction, RangeReport
 from flock_slam.model.wire import encode, layouts
 from flock_slam.ros.common.link import from_ros, ros_type, to_ros
 
 MSG = Path(__file__).parents[3] / "msg" / "msg"
-KINDS = [Keyframe, KeyframeImage, Status, Feedback, RangeReport, Correction]
+KINDS = [
+    Keyframe,
+    KeyframeImage,
+    Status,
+    Feedback,
+    RangeReport,
+    Correction,
+    SubVolumePiece,
+    PieceReceipt,
+]
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 
-@each_kind
+@pytest.mark.parametrize("kind", [*KINDS, RigKeyframe])
 def test_msg_file_and_model_declare_the_same_fields(kind):
     expected = [("uint8", "protocol_version")]
     for name, layout in layouts(kind).items():
@@ -36,7 +46,7 @@ def test_msg_file_and_model_declare_the_same_fields(kind):
 @each_kind
 @pytest.mark.parametrize("rows", [0, 1, 200])
 def test_message_survives_cdr_at_about_its_wire_size(kind, rows):
-    message = sample(kind, rows)
+    message = sample(kind, min(rows, MAX_BRICKS) if kind is SubVolumePiece else rows)
     cdr = serialize_message(to_ros(message))
     assert encode(from_ros(kind, deserialize_message(cdr, ros_type(kind)))) == encode(message)
     padding = 4 + 4 * len(layouts(kind))

@@ -12,6 +12,7 @@ import numpy as np
 
 from flock_slam.agent.agent import Agent
 from flock_slam.geometry.arrays import Array
+from flock_slam.model.depth import DepthCamera
 from flock_slam.model.results import AgentOutput
 from flock_slam.model.rig import Rig
 from flock_slam.model.samples import NS_PER_S, Frame, ImuSamples, Odometry, Trajectory
@@ -33,6 +34,20 @@ _SHOWN_POSES = 4000  # kept for the path topic, when no file needs them all
 _FORCE_SMOOTHING = 0.01
 
 _Sample = tuple[int, tuple[float, ...]]  # a stamp, then gyro and accelerometer
+
+
+def _plain_frame(stamp_ns: int, message: Any) -> Frame:
+    return Frame(stamp_ns, decode_message(message))
+
+
+@dataclass(frozen=True)
+class Sight:
+    """What of a rig is used, whether it gives metres with no IMU, and how to decode its frames."""
+
+    cameras: int = 1
+    depth: DepthCamera | None = None
+    metric: bool = False
+    frame_of: Callable[[int, Any], Frame] = _plain_frame
 
 
 @dataclass(eq=False)
@@ -70,7 +85,7 @@ class Counts:
 class Flight:
     """Queues images, IMU and perhaps another system's poses, and feeds the present run.
 
-    Only images are ever dropped to keep up. `rig` may be set late, when CameraInfo has come.
+    Only images are ever dropped to keep up. `rig` and `sight` may be set late, by CameraInfo.
     `out` is the folder that the poses will be written to, and where a backlog of keyframes waits.
     """
 
@@ -86,6 +101,7 @@ class Flight:
         mask: Array | None = None,
     ) -> None:
         self.rig: Rig | None = None
+        self.sight = Sight()
         self.runs: list[Run] = []
         self.run: Run | None = None
         self.counts = Counts()
@@ -101,6 +117,11 @@ class Flight:
         self._images: deque[tuple[int, Any, int]] = deque()
         self._imu: deque[_Sample] = deque(maxlen=_HELD_SAMPLES)
         self._poses: deque[tuple[int, Array]] = deque(maxlen=_HELD_SAMPLES)
+
+    @property
+    def metric(self) -> bool:
+        """Whether its odometry is in metres."""
+        return self.sight.metric or (self.rig is not None and self.rig.has_imu)
 
     @property
     def waiting_images(self) -> int:
@@ -190,7 +211,7 @@ class Flight:
         """Once `ready`: the agent's output for the oldest image, and when that image arrived."""
         run = self._present_run()
         stamp_ns, message, received_ns = self._images.popleft()
-        image, wanted_ns = decode_message(message), run.agent.imu_wanted_ns(stamp_ns)
+        frame, wanted_ns = self.sight.frame_of(stamp_ns, message), run.agent.imu_wanted_ns(stamp_ns)
         if run.frame_ns is None and self.rig and self.rig.has_imu:
             while self._imu and self._imu[0][0] < wanted_ns - _LEAD_IN_NS:
                 self._imu.popleft()
@@ -204,7 +225,7 @@ class Flight:
             self._give_imu(run, samples)
             wanted_ns = run.agent.imu_wanted_ns(stamp_ns)
         self._give_poses(run, stamp_ns)
-        output = run.agent.process(Frame(stamp_ns, image))
+        output = run.agent.process(frame)
         run.frame_ns, run.newest, run.coasted_out = wanted_ns, output, False
         self.counts.frames += 1
         if output is not None:
@@ -246,6 +267,8 @@ class Flight:
                 mapping=self._mapping,
                 thin=self._thin,
                 mask=self.mask,
+                cameras=self.sight.cameras,
+                depth=self.sight.depth,
             )
             self.run = Run(agent, run_id)
             self.runs.append(self.run)

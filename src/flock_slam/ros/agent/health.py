@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S
-from flock_slam.ros import names
 from flock_slam.ros.agent.flight import Counts, Flight
 from flock_slam.ros.agent.link import AgentLink
 from flock_slam.ros.common.diagnostics import ERROR, OK, WARN, WINDOW_S, Finding, Meter
@@ -36,8 +35,13 @@ class AgentHealth:
         self._poses.add()
         self._latencies.append((time.monotonic(), (time.time_ns() - image_received_ns) / 1e6))
 
-    def findings(self, inputs: Sequence[Input]) -> list[Finding]:
-        flowing = not any(each.silent or not each.meter.total for each in inputs)
+    def findings(
+        self, inputs: Sequence[Input], cameras: Sequence[Input] = (), spare: Sequence[Input] = ()
+    ) -> list[Finding]:
+        """Of the `inputs`, the agent needs one of the `cameras`, and all that are not `spare`."""
+        stopped = [each for each in inputs if each.silent or not each.meter.total]
+        flowing = all(each in spare for each in stopped)
+        flowing &= not cameras or any(each not in stopped for each in cameras)
         deaf = all(each.silent for each in inputs)
         found = [*map(finding_of, inputs), self._sensors(flowing), self._tracking(flowing, deaf)]
         found += [self._load(), self._link_state()]
@@ -82,11 +86,12 @@ class AgentHealth:
         values["restarts"] = run.agent.run_id - run.first_id
         if run.newest is None:
             has_imu = self._flight.rig and self._flight.rig.has_imu
+            unaided = "show it a near, textured scene" if self._flight.metric else "move the camera"
             advice = "starting: " + (
-                "hold the vehicle still, or move it about" if has_imu else "move the camera"
+                "hold the vehicle still, or move it about" if has_imu else unaided
             )
             return Finding("tracking", WARN, advice, values, logged=False)
-        if tracks < _FEW_TRACKS:
+        if tracks < _FEW_TRACKS and self._flight.sight.cameras == 1:  # they are the first camera's
             return Finding("tracking", ERROR, f"only {tracks} corners are tracked", values)
         if state != "tracking":
             message = f"{state}: the images are missing, late or blank"
@@ -128,7 +133,7 @@ class AgentHealth:
             values["matches_to_other_agents"] = run.agent.matches_to_other_agents
         silence_s = link.silence_s
         if not link.server_found:
-            message = f"no server on {names.KEYFRAMES_TOPIC}; keyframes are kept until one appears"
+            message = f"no server on {link.topic}; keyframes are kept until one appears"
             loading = silence_s is None and self._server_is_up()
             discovering = time.monotonic() - self._started_s < START_PATIENCE_S
             return Finding("link", WARN, message, values, logged=not (discovering or loading))

@@ -3,8 +3,11 @@
 import time
 from typing import TYPE_CHECKING, Any
 
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from std_msgs.msg import UInt32
+
 from flock_slam.model.errors import MessageError
-from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, Status
+from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, RigKeyframe, Status
 from flock_slam.model.range_messages import Correction, RangeReport
 from flock_slam.model.wire import size_of
 from flock_slam.ros import names
@@ -21,7 +24,10 @@ _DEPTH = 50  # what overflows is resent by the agent
 
 
 class AgentLink:
-    """Sends what each of a flight's runs has to say, and hands each its feedback."""
+    """Sends what each of a flight's runs has to say, and hands each its feedback.
+
+    The keyframes of an agent that `has_rig`, of several cameras or depth, have their own `topic`.
+    """
 
     def __init__(
         self,
@@ -30,6 +36,7 @@ class AgentLink:
         flight: Flight,
         diagnostics: Diagnostics,
         ranges: "AgentRanges | None" = None,
+        has_rig: bool = False,
     ) -> None:
         self._ranges = ranges
         if ranges is not None:
@@ -37,8 +44,16 @@ class AgentLink:
         self.bytes_up, self.bytes_down, self.malformed = Meter(), Meter(), 0
         self._heard_s: float | None = None
         self._flight, self._diagnostics = flight, diagnostics
+        self.topic = names.RIG_KEYFRAMES_TOPIC if has_rig else names.KEYFRAMES_TOPIC
+        self._keyframes = (
+            Outlet(loop.node, ros_type(RigKeyframe), names.RIG_KEYFRAMES_TOPIC, _DEPTH)
+            if has_rig
+            else Outlet(loop.node, ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH)
+        )
+        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        self._backlog, self._told = Outlet(loop.node, UInt32, names.BACKLOG_TOPIC, latched), 0
         self._publishers = {
-            Keyframe: Outlet(loop.node, ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH),
+            RigKeyframe if has_rig else Keyframe: self._keyframes,
             KeyframeImage: Outlet(loop.node, ros_type(KeyframeImage), names.IMAGES_TOPIC, 5),
             Status: Outlet(loop.node, ros_type(Status), names.STATUS_TOPIC, 5),
         }
@@ -47,7 +62,7 @@ class AgentLink:
     @property
     def server_found(self) -> bool:
         on_board = self._ranges is not None and self._ranges.on_board is not None
-        return on_board or self._publishers[Keyframe].heard
+        return on_board or self._keyframes.heard
 
     @property
     def silence_s(self) -> float | None:
@@ -59,6 +74,9 @@ class AgentLink:
         return sum(run.agent.unacknowledged for run in self._flight.runs)
 
     def send(self) -> None:
+        if self.unacknowledged != self._told and self._backlog.heard:  # its mesher gives way
+            self._told = self.unacknowledged
+            self._backlog.publish(UInt32(data=self._told))
         if not self.server_found:
             return
         reports, images = [], self._publishers[KeyframeImage].heard  # an older server takes none

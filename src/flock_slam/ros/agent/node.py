@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import CameraInfo
@@ -16,9 +16,8 @@ from flock_slam.geometry.camera import Camera
 from flock_slam.model.errors import CalibrationError, RecordingError, SettingsError
 from flock_slam.model.rig import Rig
 from flock_slam.model.settings import AgentSettings
-from flock_slam.recordings.calibration import Calibration, read_calibration
+from flock_slam.recordings.calibration import Calibration
 from flock_slam.recordings.calibration.cameras import camera_from_info
-from flock_slam.recordings.calibration.values import Section
 from flock_slam.recordings.formats.mask import read_mask
 from flock_slam.recordings.formats.topics import base_topic
 from flock_slam.ros import names
@@ -30,6 +29,7 @@ from flock_slam.ros.agent.self_check import SelfCheck
 from flock_slam.ros.agent.status import StatusTopic
 from flock_slam.ros.agent.topics import AgentTopics
 from flock_slam.ros.agent.tracks import TracksTopic
+from flock_slam.ros.common.calibration import calibration_of
 from flock_slam.ros.common.clock import SteadyClock
 from flock_slam.ros.common.conversions import stamp_of, transform_of_pose
 from flock_slam.ros.common.diagnostics import PERIOD_S, Diagnostics
@@ -37,9 +37,12 @@ from flock_slam.ros.common.inputs import Input, server_is_up
 from flock_slam.ros.common.loop import Every, Loop, running
 from flock_slam.ros.common.sensors import ImageInput, ImuInput
 from flock_slam.ros.common.transport import use_small_datagrams
-from flock_slam.ros.options import AgentOptions, prepare_out, transform_of
+from flock_slam.ros.options import AgentOptions, prepare_out
 from flock_slam.ros.parameters import declare, warn_of_unknown
 from flock_slam.runtime.outputs import check_name
+
+if TYPE_CHECKING:
+    from flock_slam.ros.agent.rig import AgentRig
 
 _IMU_DEPTH = 4500  # held while the agent is busy: 22 s at 200 Hz, and under Fast DDS's limit
 _SPARE_IMAGES = 40  # held by DDS beyond the queue, so that it is the agent that counts the drops
@@ -69,8 +72,11 @@ class AgentNode:
         self._loop, self._log, self._options = loop, node.get_logger(), options
         self._name = names.check_agent_name(names.agent_name(node.get_namespace()))
         check_name(self._name)
-        self._image_topic = node.resolve_topic_name(options.image_topic)
-        self._calibration = _calibration_of(options).for_topic(self._image_topic)
+        has_rig = options.cameras > 1 or options.depth or "," in options.image_topic
+        self._image_topic = node.resolve_topic_name(options.image_topic.partition(",")[0])
+        self._calibration = (
+            Calibration() if has_rig else _calibration_of(options).for_topic(self._image_topic)
+        )
         external = bool(options.odometry_topic)
         if external and node.resolve_topic_name("odometry") == node.resolve_topic_name(
             options.odometry_topic
@@ -97,11 +103,18 @@ class AgentNode:
         # Ranges and another system's poses carry stamps that are not ours to move.
         alone = not (options.range_topic or external)
         self._clock = SteadyClock(self._log.warning) if alone else None
+        self._rig: AgentRig | None = None
+        if has_rig:
+            from flock_slam.ros.agent import rig  # one camera needs none of what this loads
+
+            self._rig = rig.AgentRig(loop, options, self._flight, self._diagnostics, self._clock)
         self._topics = AgentTopics(node, self._name, options, self._clock)
         self._ranges = None
         if options.range_topic:
             self._ranges = AgentRanges(loop, self._name, options, self._flight, self._diagnostics)
-        self._link = AgentLink(loop, self._name, self._flight, self._diagnostics, self._ranges)
+        self._link = AgentLink(
+            loop, self._name, self._flight, self._diagnostics, self._ranges, has_rig
+        )
         self._health = AgentHealth(self._flight, self._link, lambda: server_is_up(node))
         self._self_check = SelfCheck()
         self._status = StatusTopic(node, self._name, self._flight)
@@ -110,7 +123,11 @@ class AgentNode:
         self._map_id: int | None = None
         node.create_service(Trigger, "reset", self._on_reset)
         self._info: Input | None = None
-        self._inputs = self._make_inputs()
+        self._own_inputs = self._make_inputs()
+
+    @property
+    def _inputs(self) -> list[Input]:
+        return self._own_inputs + (self._rig.sensors.inputs if self._rig else [])
 
     def run(self) -> None:
         reports, views, sending = Every(PERIOD_S), Every(_VIEW_PERIOD_S), Every(_IDLE_S)
@@ -118,7 +135,8 @@ class AgentNode:
         self._loop.prepare(loading, lambda: self._report_while_loading(reports))
         for each in self._inputs:
             each.open()
-        self._log.info(f"{self._name} reads {', '.join(each.topic for each in self._inputs)}")
+        topics = dict.fromkeys(each.topic for each in self._inputs)
+        self._log.info(f"{self._name} reads {', '.join(topics)}")
         try:
             while not self._loop.stopping:
                 self._step(sending)
@@ -129,6 +147,8 @@ class AgentNode:
             self._loop.turn(0.0)
             for each in self._inputs:
                 each.close()
+            if self._rig is not None:
+                self._rig.feed(ended=True)
             while self._flight.ready and not self._loop.hurried:
                 self._step(sending)
             self._flight.end_run()
@@ -150,7 +170,7 @@ class AgentNode:
 
     def _report_while_loading(self, reports: Every) -> None:
         if reports.due():
-            self._diagnostics.publish(self._health.findings(self._inputs))
+            self._publish_findings()
         if time.monotonic() - self._loop.started_s > _USUAL_WARM_UP_S:
             self._log.info(
                 "compiling, this once; `flock-slam compile` does that beforehand", once=True
@@ -158,6 +178,8 @@ class AgentNode:
 
     def _step(self, sending: Every) -> None:
         self._loop.turn(0.0 if self._flight.ready else _IDLE_S)
+        if self._rig is not None:
+            self._rig.feed()
         self._flight.follow_imu(self._topics.publish_odometry)
         if self._flight.ready:
             self._process_image()
@@ -187,14 +209,21 @@ class AgentNode:
 
     def _report(self) -> None:
         self._has_news = False
-        if self._info in self._inputs and self._flight.rig is not None:
-            self._inputs.remove(self._info)
+        if self._info in self._own_inputs and self._flight.rig is not None:
+            self._own_inputs.remove(self._info)
             self._info.close()
         for each in self._inputs:
             each.follow_publishers()
         for finding in self._self_check.findings(self._flight.rig):
             self._log.error(finding)
-        self._diagnostics.publish(self._health.findings(self._inputs))
+        self._publish_findings()
+
+    def _publish_findings(self) -> None:
+        if self._rig is None:
+            return self._diagnostics.publish(self._health.findings(self._inputs))
+        sensors = self._rig.sensors
+        findings = self._health.findings(self._inputs, sensors.cameras, sensors.streams)
+        self._diagnostics.publish([*findings, self._rig.finding()])
 
     def _show(self) -> None:
         run = self._flight.run
@@ -239,8 +268,10 @@ class AgentNode:
             inputs.append(
                 Input(loop, "odometry_topic", topic, [Odometry], _IMU_DEPTH, self._on_pose)
             )
+        if self._rig is not None:
+            return inputs
         if self._flight.rig is None:
-            topic = options.camera_info_topic or names.camera_info_topic(
+            topic = options.camera_info_topic.partition(",")[0] or names.camera_info_topic(
                 base_topic(self._image_topic)
             )
             self._info = Input(loop, "camera_info_topic", topic, [CameraInfo], 1, self._on_info)
@@ -281,9 +312,7 @@ class AgentNode:
 
 
 def _calibration_of(options: AgentOptions) -> Calibration:
-    calibration = read_calibration([Path(each).expanduser() for each in options.calibration])
-    if (T_imu_cam := transform_of(options.imu_from_camera)) is not None:
-        calibration.chains.append([Section({"T_imu_cam": T_imu_cam.tolist()}, "imu_from_camera")])
+    calibration = calibration_of(options)
     if not (calibration.chains or options.no_imu):
         raise CalibrationError(
             "the agent has no camera calibration; give Kalibr's files with --calibration, or set "

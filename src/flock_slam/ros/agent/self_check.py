@@ -51,7 +51,9 @@ class SelfCheck:
         run = flight.run
         if run is None or flight.rig is None or run.agent.frame is None:
             return
-        self.add_frame(run.agent.frame, flight.rig)
+        frame = run.agent.frame
+        if not frame.others or frame.image.any():  # black, it stands in for a camera that stopped
+            self.add_frame(frame, flight.rig)
         waits = not run.logs and len(self._frames) > 1 and self._span_ns > 0.9 * _KEPT_NS
         if waits or run.agent.run_id not in (run.first_id, self._run_id):
             self.wanted = True

@@ -33,7 +33,8 @@ class StatusTopic:
             KeyValue(key=key, value=str(getattr(status, key)))
             for key in ("restarts", "failed_updates", "lacking")
         ]
-        if self._flight.rig is not None:
-            message.values.append(KeyValue(key="metric", value=str(self._flight.rig.has_imu)))
+        if (rig := self._flight.rig) is not None:
+            message.values.append(KeyValue(key="metric", value=str(self._flight.metric)))
+            message.values.append(KeyValue(key="gravity_aligned", value=str(rig.has_imu)))
         self._outlet.publish(message)
         return True

@@ -32,7 +32,7 @@ def rig_for(loop: Loop, files: Sequence[str], image_topic: str) -> Rig:
     return rig
 
 
-def _installed(*types: str) -> list[Any]:
+def installed_types(*types: str) -> list[Any]:
     """The classes of those message types whose packages are there."""
     found = []
     for package, _, name in (each.split("/") for each in types):
@@ -59,7 +59,7 @@ class ImuInput(Input):
         accel_topic: str = "",
         clock: SteadyClock | None = None,
     ) -> None:
-        kinds = [Imu, *_installed(topics.PX4_IMU)]
+        kinds = [Imu, *installed_types(topics.PX4_IMU)]
         super().__init__(loop, "imu_topic", topic, kinds, depth, self._on_message, [topics.PX4_IMU])
         self._deliver, self._clock, self._merger = deliver, clock, ImuMerger()
         self._partner: Input | None = None
@@ -153,7 +153,7 @@ class ImageInput(Input):
         kinds = [Image, CompressedImage]
         if loop.node.resolve_topic_name(topic).endswith("/compressed"):
             kinds.reverse()
-        kinds += _installed(*topics.VIDEO)
+        kinds += installed_types(*topics.VIDEO)
         super().__init__(loop, "image_topic", topic, kinds, depth, self._on_message, topics.VIDEO)
         self._deliver, self._clock, self._depth_of_bits = deliver, clock, BitDepth()
         self._decoder: VideoDecoder | None = None

@@ -13,7 +13,7 @@ from flock_slam.dense.surface import Surface
 from flock_slam.dense.volume import Volume
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
-from flock_slam.model.depth import ColourView, DenseSettings, DepthFrame
+from flock_slam.model.depth import ColourView, DenseSettings, DepthCamera, DepthFrame
 from flock_slam.model.errors import RecordingError
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.depth.calibration import DepthCalibration
@@ -24,19 +24,26 @@ from flock_slam.recordings.depth.images import (
     usual_unit_m,
 )
 from flock_slam.recordings.depth.recording import COLOUR_GAP_NS
+from flock_slam.ros.mesher.sharing import Sharing
 
 _HELD_IMAGES, _HELD_POSES = 30, 4000
 _JUMP_M, _JUMP_M_S, _JUMP_SPAN_S = 0.5, 30.0, 0.1  # no body moves so: its odometry began again
 _SET_BACK_NS = NS_PER_S
+_START_NS = 3 * NS_PER_S  # depth from this much before the first pose is no sign of another clock
 
 _Stamped = tuple[int, Any]
 
 
 class DepthFeed:
-    """`surface` is in `frame`, that of the poses. `colours` and `noises` hold recent messages."""
+    """`surface` is in `frame`, that of the poses. `colours` and `noises` hold recent messages.
 
-    def __init__(self, calibration: DepthCalibration, settings: DenseSettings) -> None:
-        self._calibration, self._settings = calibration, settings
+    In place of a depth message it takes a function that makes the frame.
+    """
+
+    def __init__(
+        self, calibration: DepthCalibration, settings: DenseSettings, sharing: Sharing | None = None
+    ) -> None:
+        self._calibration, self._settings, self._sharing = calibration, settings, sharing
         self.surface, self.frame = Surface(Volume(settings)), ""
         self.camera: Camera | None = None
         self.topic = ""  # of the depth images; it says whether they are rectified
@@ -57,6 +64,13 @@ class DepthFeed:
         known = self.camera is not None or self._calibration.has_intrinsics
         return bool(known and self._waiting and self._poses) and (
             self._waiting[0][0] <= self._poses[-1][0]
+        )
+
+    def use(self, sensor: DepthCamera, unit_m: float | None) -> None:
+        """Replace the calibration, before the first image."""
+        self.camera = sensor.camera
+        self._calibration = DepthCalibration(
+            T_body_depth=sensor.T_body_depth, correction=sensor.correction, unit_m=unit_m
         )
 
     def add_depth(self, stamp_ns: int, message: Any) -> None:
@@ -85,11 +99,15 @@ class DepthFeed:
         if not self._poses or stamp_ns > self._poses[-1][0]:
             self.frame = frame
             self._poses.append((stamp_ns, pose))
+            if self._sharing is not None:
+                self._sharing.add_pose(stamp_ns, pose)
 
     def start_over(self) -> None:
         self.surface = Surface(Volume(self._settings))
         self._poses.clear()
         self._waiting.clear()
+        if self._sharing is not None:
+            self._sharing.start_over()
 
     def fuse_next(self) -> None:
         """Take the oldest image; raise `RecordingError` if it has to be dropped."""
@@ -101,15 +119,20 @@ class DepthFeed:
         path = Trajectory(stamps_ns[first : first + 6], np.array(around))
         poses, covered = poses_at(path, np.array([stamp_ns]))
         if not covered[0]:
+            if not self.fused and 0 < stamps_ns[0] - stamp_ns < _START_NS:
+                return
             raise RecordingError(self._uncovered(stamp_ns))
-        frame = self._frame(stamp_ns, message)
+        frame = message() if callable(message) else self._frame(stamp_ns, message)
         if self._measurer is None:
             camera = self._calibration.camera(frame.depth_m.shape, self.topic) or self.camera
             assert camera is not None
             self._check_unit(frame)
             self._measurer = Measurer(self._calibration.sensor(camera), self._settings)
-        T_body_depth = self._calibration.mount
-        self.surface.volume.integrate(self._measurer.measure(frame), poses[0] @ T_body_depth)
+        measurement = self._measurer.measure(frame)
+        T_odom_depth = poses[0] @ self._calibration.mount
+        self.surface.volume.integrate(measurement, T_odom_depth)
+        if self._sharing is not None:
+            self._sharing.integrate(measurement, T_odom_depth)
         self.fused, self.dropped = self.fused + 1, self.dropped - 1
 
     def _frame(self, stamp_ns: int, message: Any) -> DepthFrame:

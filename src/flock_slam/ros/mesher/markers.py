@@ -1,6 +1,7 @@
 """A surface as RViz markers: one triangle list for each block of bricks, sent when it changes."""
 
 import struct
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,13 @@ class MeshMarkers:
                 markers.append(_marker(frame, self._ids.pop(block), Marker.DELETE))
         if markers:
             self._outlet.publish(_filled(serialize_message(MarkerArray(markers=markers)), meshes))
+
+
+def whole_meshes(meshes: Mapping[str, Mesh], first_frame: str) -> bytes:
+    """A serialised `MarkerArray` that replaces all earlier ones by these meshes, by their frame."""
+    markers = [_marker(frame, number, Marker.ADD) for number, frame in enumerate(meshes)]
+    array = MarkerArray(markers=[_marker(first_frame, -1, Marker.DELETEALL), *markers])
+    return _filled(serialize_message(array), list(meshes.values()))
 
 
 def _blocks_of(keys: Array) -> Array:

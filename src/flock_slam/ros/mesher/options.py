@@ -1,24 +1,16 @@
 """The mesher's parameters, beside the settings of fusion."""
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
-from flock_slam.ros.options import Files, Pose, Topic
+from flock_slam.ros.options import Files, Pose, RigOptions, Topic
 
 
-class MesherOptions(BaseModel):
-    """Where depth and poses come from."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+class MesherOptions(RigOptions):
+    """Where depth and poses come from. Most of `RigOptions` count only with `use_rig`."""
 
     out: str = Field(default="", description="Folder for the mesh; empty writes none.")
     calibration: Files = Field(
-        default=[], description="The depth camera's files: a list, or joined by commas."
-    )
-    depth_topic: Topic = Field(
-        default="depth/image_raw", min_length=1, description="Image or CompressedImage of depth."
-    )
-    depth_info_topic: Topic = Field(
-        default="", description="Its CameraInfo; empty means camera_info beside the depth topic."
+        default=[], description="The depth camera's files, or with use_rig the agent's."
     )
     colour_topic: Topic = Field(
         default="", description="Images registered to the depth; empty leaves the mesh grey."
@@ -37,3 +29,12 @@ class MesherOptions(BaseModel):
     base_from_imu: Pose = Field(
         default=[], description="The agent's own, if the file's extrinsics are to the IMU."
     )
+    use_rig: bool = Field(
+        default=False,
+        description="Take the sensors by the agent's parameters: its depth, or else its stereo.",
+    )
+    share: bool = Field(default=False, description="Send sub-volumes, for the team's mesh.")
+    team_voxel_m: float = Field(
+        default=0.05, ge=0.001, le=1.0, description="Their voxels; the same for the whole team."
+    )
+    team_kB_s: float = Field(default=200.0, ge=1.0, le=1e6, description="The most that they take.")

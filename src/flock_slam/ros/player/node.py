@@ -11,7 +11,7 @@ from typing import Any
 from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import CameraInfo, Image, Imu
+from sensor_msgs.msg import Imu
 
 from flock_slam.model.ranges import Ranges
 from flock_slam.model.samples import NS_PER_S, Trajectory
@@ -22,9 +22,10 @@ from flock_slam.ros.common.inputs import PATIENCE_S
 from flock_slam.ros.common.loop import Every, Loop, running
 from flock_slam.ros.common.outlet import Outlet
 from flock_slam.ros.options import prepare_out
+from flock_slam.ros.player.cameras import PlayedCameras
 from flock_slam.runtime.outputs import write_trajectory
 
-_IMAGE_DEPTH, _SAMPLE_DEPTH = 200, 2000  # what can still be resent: ten seconds of each
+_SAMPLE_DEPTH = 2000  # what can still be resent: ten seconds
 _MATCHING_S = 0.5  # a subscriber that the player has seen may not yet have seen the player
 _STALL_S = 0.25  # after a longer stall the player goes on from there, and does not catch up
 _CLOCK_STEP_NS = NS_PER_S // 100
@@ -45,6 +46,8 @@ class Playback:
     odometry: Trajectory | None = None
     out: str = ""  # where the truth goes
     ranges: Ranges | None = None
+    depth_topic: str = names.DEPTH_TOPIC
+    subscribers: int = 1  # to wait for, on the first camera's topic
 
 
 def run_player(
@@ -62,10 +65,10 @@ class Player:
         node = loop.node
         self._loop, self._recording, self._playback = loop, recording, playback
         self._name, self._log = names.agent_name(node.get_namespace()), node.get_logger()
-        self._images = Outlet(node, Image, playback.image_topic, _IMAGE_DEPTH)
-        info_topic = names.camera_info_topic(self._images.publisher.topic_name)
-        self._infos = Outlet(node, CameraInfo, info_topic, 10)
-        self._awaited = [self._images]
+        self._cameras = PlayedCameras(
+            node, self._name, recording, playback.image_topic, playback.depth_topic
+        )
+        self._images, self._awaited = self._cameras.outlets[0], [*self._cameras.outlets]
         if recording.rig.has_imu:
             self._imu = Outlet(node, Imu, playback.imu_topic, _SAMPLE_DEPTH)
             self._awaited.append(self._imu)
@@ -108,6 +111,8 @@ class Player:
         reminders = Every(10.0)
         while not self._loop.stopping:
             unheard = [p.publisher.topic_name for p in self._awaited if not p.heard]
+            if self._images.publisher.get_subscription_count() < self._playback.subscribers:
+                unheard = unheard or [self._images.publisher.topic_name]
             if not unheard:
                 time.sleep(_MATCHING_S)
                 return
@@ -147,13 +152,10 @@ class Player:
             yield stamp_ns, self._imu, message
 
     def _image_events(self) -> Generator[_Event, None, None]:
-        info = conversions.camera_info_of(self._recording.rig.cameras[0].camera)
         with closing(self._recording.frames()) as frames:
             for frame in frames:
-                image = conversions.image_of(frame, f"{self._name}/camera_optical")
-                info.header = image.header
-                yield frame.stamp_ns, self._infos, info
-                yield frame.stamp_ns, self._images, image
+                for outlet, message in self._cameras.messages(frame):
+                    yield frame.stamp_ns, outlet, message
 
     def _range_events(self) -> Iterator[_Event]:
         if (ranges := self._playback.ranges) is None:

@@ -5,14 +5,15 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flock_slam_msgs.srv import SaveMap
 from std_srvs.srv import Trigger
 
-from flock_slam.model.errors import FlockError, MessageError, StoreError
-from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, Status, Uplink
+from flock_slam.model.errors import FlockError, MessageError, SettingsError, StoreError
+from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, RigKeyframe, Status, Uplink
 from flock_slam.model.plausibility import check_uplink
 from flock_slam.model.range_messages import Correction, RangeReport
 from flock_slam.model.results import MapResult
@@ -49,6 +50,9 @@ from flock_slam.runtime.web import WebServer
 from flock_slam.server.peers import MAX_AGENTS
 from flock_slam.server.warm_up import warm_up
 from flock_slam.store.map_store import MapStore
+
+if TYPE_CHECKING:
+    from flock_slam.ros.server.meshing import TeamMesher
 
 _DEPTH = 500  # for all agents together; what overflows is resent
 _IMAGE_DEPTH = 100
@@ -99,6 +103,8 @@ class ServerNode:
     ) -> None:
         node, self._board = loop.node, board or Board()
         self._loop, self._log, self._settings = loop, node.get_logger(), settings
+        if options.mesh and options.localize_only:
+            raise SettingsError("a server that only localises makes no mesh; leave one of them out")
         self._out = prepare_out(options.out)
         self._file = None if self._out is None else self._out / MAP
         start = Path(options.map).expanduser() if options.map else None
@@ -123,7 +129,14 @@ class ServerNode:
         self._junctions = len(began.merges), len(began.loops)
         self._diagnostics = Diagnostics(node, "server")
         self._topics = MapTopics(node, options.map_frame)
-        loop.subscribe(ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH, self._on_keyframe)
+        self._mesher: TeamMesher | None = None
+        if options.mesh:
+            from flock_slam.ros.server import meshing
+
+            self._mesher = meshing.TeamMesher(loop, self._out, options.map_frame, self._diagnostics)
+        plain, of_rig = (partial(self._on_keyframe, kind) for kind in (Keyframe, RigKeyframe))
+        loop.subscribe(ros_type(Keyframe), names.KEYFRAMES_TOPIC, _DEPTH, plain)
+        loop.subscribe(ros_type(RigKeyframe), names.RIG_KEYFRAMES_TOPIC, _DEPTH, of_rig)
         loop.subscribe(ros_type(KeyframeImage), names.IMAGES_TOPIC, _IMAGE_DEPTH, self._on_image)
         loop.subscribe(ros_type(Status), names.STATUS_TOPIC, _DEPTH, self._on_status)
         loop.subscribe(ros_type(RangeReport), names.RANGES_TOPIC, _DEPTH, self._on_ranges)
@@ -134,21 +147,28 @@ class ServerNode:
 
     def close(self) -> None:
         self._optimiser.close()
+        if self._mesher is not None:
+            self._mesher.close()
         self._store.close()
 
     @property
     def _has_map(self) -> bool:
         return bool(self._store.result(frames=False).trajectories)
 
+    @property
+    def _busy_s(self) -> float:
+        """When the last keyframe or sub-volume came."""
+        return max(self._keyframe_s, self._mesher.heard_s if self._mesher else 0.0)
+
     def run(self) -> None:
         loop = self._loop
-        self._log.info(f"the server reads {names.KEYFRAMES_TOPIC}")
+        self._log.info(f"the server reads {names.KEYFRAMES_TOPIC} and {names.RIG_KEYFRAMES_TOPIC}")
         try:
             while not loop.stopping:
                 self._step()
             end_s = time.monotonic() + _LONGEST_LINGER_S
             self._keyframe_s = time.monotonic() if self._members else 0.0
-            while not loop.hurried and self._listened_s < min(end_s, self._keyframe_s + _QUIET_S):
+            while not loop.hurried and self._listened_s < min(end_s, self._busy_s + _QUIET_S):
                 self._step()
             while self._waiting and not loop.hurried:
                 self._step(listening=False)
@@ -169,6 +189,8 @@ class ServerNode:
         self._server.request_optimisation()
         while self._optimiser.poll() and not self._loop.hurried:
             time.sleep(_IDLE_S)
+        if self._mesher is not None:
+            self._mesher.finish(self._store.result(frames=False))
 
     def _step(self, listening: bool = True) -> None:
         if listening:
@@ -191,6 +213,8 @@ class ServerNode:
         if self._reports.due():
             result = self._store.result(frames=False)
             self._announce(result)
+            if self._mesher is not None:
+                self._mesher.tend(result, self._optimiser.finished)
             self._diagnostics.publish(findings := self._findings(result))
             self._show(result, findings)
             if self._views.due() and self._topics.watched:
@@ -202,8 +226,8 @@ class ServerNode:
         self._board.note_map(result, self._store.inherited_runs)
         self._board.phase = "optimising" if self._optimiser.busy else "running"
 
-    def _on_keyframe(self, received: Any, received_ns: int) -> None:
-        if (keyframe := self._admit(Keyframe, received)) is not None:
+    def _on_keyframe(self, kind: type[Keyframe], received: Any, received_ns: int) -> None:
+        if (keyframe := self._admit(kind, received)) is not None:
             key = keyframe.agent, keyframe.run_id, keyframe.sequence
             if key not in self._waiting and self._waiting_bytes < _MAX_WAITING_BYTES:
                 self._waiting[key] = keyframe
@@ -299,6 +323,7 @@ class ServerNode:
             Finding("maps", OK, "optimising" if self._optimiser.busy else "idle", maps),
             self._link_finding(),
             self._file_finding(),
+            *([self._mesher.finding()] if self._mesher else []),
         ]
         map_ids = {each.agent: each.map_id for each in result.trajectories}
         waiting = Counter(name for name, _, _ in self._waiting)
@@ -328,9 +353,10 @@ class ServerNode:
         }
         node, topic = self._loop.node, self._loop.node.resolve_topic_name(names.KEYFRAMES_TOPIC)
         if not self._members and time.monotonic() - self._ready_s > PATIENCE_S:
-            if node.count_publishers(topic):
+            if node.count_publishers(topic) or node.count_publishers(names.RIG_KEYFRAMES_TOPIC):
                 return Finding("link", OK, "an agent is found, and has sent nothing yet", values)
-            similar = ", ".join(similar_topics(node, topic, [ros_type(Keyframe)])) or "none"
+            kinds = ros_type(Keyframe), ros_type(RigKeyframe)
+            similar = ", ".join(similar_topics(node, topic, kinds)) or "none"
             message = (
                 f"waiting for {topic}: no agent publishes it; similar topics: {similar}. "
                 "Agents need the same ROS_DOMAIN_ID"
@@ -349,15 +375,16 @@ class ServerNode:
             }
             for name, member in self._members.items()
         }
-        store = self._store
+        store, mesher = self._store, self._mesher
         store.write(folder / MAP)
         summary = write_map(
             folder,
             result := store.result(),
             self._settings,
             traffic,
-            self._server.warnings,
+            [*self._server.warnings, *(mesher.warnings if mesher else ())],
             store.inherited_runs,
+            mesher.write(folder) if mesher else None,
         )
         if with_report:
             try:

@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Fast DDS on a lossy link. The agent and server nodes load this unless given another profile. -->
+<!-- Fast DDS on a lossy link. Agent, mesher and server load this unless given another profile. -->
 <profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <participant profile_name="flock_slam" is_default_profile="true">
     <rtps>

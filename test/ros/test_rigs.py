@@ -102,7 +102,8 @@ def test_a_stereo_agent_with_no_imu_is_metric_and_its_server_makes_the_mesh(benc
     values = {pair.key: pair.value for pair in statuses[-1].values}
     assert (values["metric"], values["gravity_aligned"]) == ("True", "False")
     summary = json.loads((bench.folder / "summary.json").read_text())
-    assert summary["agents"]["uav1"]["metric"] and summary["meshes"] == {"mesh.ply": 0}
+    assert summary["agents"]["uav1"]["metric"] and summary["agents"]["uav1"]["metric_odometry"]
+    assert summary["meshes"] == {"mesh.ply": 0}
     final, truth = (read_tum(bench.folder / "uav1" / f"{x}.tum") for x in ("final", "truth"))
     assert len(final) > 35 and ate([(final, truth)]).errors_m[0].max() < 0.02
     # The map's points come of sparse tracks, and the mesh of dense matching.

@@ -18,6 +18,7 @@ from flock_slam.model.plausibility import check_uplink
 from flock_slam.model.range_messages import Correction, RangeReport
 from flock_slam.model.results import MapResult
 from flock_slam.model.settings import Settings
+from flock_slam.model.views import is_metric
 from flock_slam.model.wire import check_size, size_of
 from flock_slam.recordings.formats.ranges import read_radios
 from flock_slam.report.board import Board
@@ -91,6 +92,7 @@ class _Member:
     corrections: Outlet | None = None  # once it has sent ranges
     heard_s: float = 0.0
     present: bool = False
+    metric_odometry: bool = False  # by its newest keyframe
     bytes_up: Meter = field(default_factory=Meter)
     bytes_down: Meter = field(default_factory=Meter)
 
@@ -228,6 +230,7 @@ class ServerNode:
 
     def _on_keyframe(self, kind: type[Keyframe], received: Any, received_ns: int) -> None:
         if (keyframe := self._admit(kind, received)) is not None:
+            self._members[keyframe.agent].metric_odometry = is_metric(keyframe)
             key = keyframe.agent, keyframe.run_id, keyframe.sequence
             if key not in self._waiting and self._waiting_bytes < _MAX_WAITING_BYTES:
                 self._waiting[key] = keyframe
@@ -372,6 +375,7 @@ class ServerNode:
                 "bytes_up": member.bytes_up.total,
                 "bytes_down": member.bytes_down.total,
                 "truth": trajectory_file(folder, name, "truth").is_file(),
+                **({"metric_odometry": True} if member.metric_odometry else {}),
             }
             for name, member in self._members.items()
         }

@@ -21,7 +21,7 @@ from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
 from flock_slam.geometry.matching import packed
-from flock_slam.model.calibration import CalibrationEstimate
+from flock_slam.model.calibration import OFFSET, CalibrationEstimate
 from flock_slam.model.depth import DepthCamera
 from flock_slam.model.errors import SettingsError
 from flock_slam.model.features import Features
@@ -41,6 +41,7 @@ _IMU_HISTORY_NS = 3 * NS_PER_S  # behind the newest frame; a start in motion nee
 _IMU_LEAD_NS = 5_000_000  # a frame may come this much before the first IMU sample
 _MAX_IMU_LAG_NS = NS_PER_S // 2  # a frame farther than this from the IMU's samples is skipped
 _NOTABLE_OFFSET_S = 0.02  # from the configured time offset; a young estimate wanders by less
+_OFFSET_SIGMAS = 4.0  # on top of that. Until it has turned, the filter cannot tell
 _HEARTBEAT_NS = NS_PER_S // 2
 
 
@@ -320,7 +321,10 @@ class Agent:
 
     def _note_offset(self) -> None:
         found_s, configured_s = self.time_offset_s, self._mounted.time_offset_s
-        if abs(found_s - configured_s) > _NOTABLE_OFFSET_S and not self._offset_noted:
+        if abs(found_s - configured_s) <= _NOTABLE_OFFSET_S or self._offset_noted:
+            return
+        sigma_s = estimate.sigmas[OFFSET] if (estimate := self._source.calibration) else 0.0
+        if abs(found_s - configured_s) > _NOTABLE_OFFSET_S + _OFFSET_SIGMAS * sigma_s:
             self._offset_noted = True
             self._warnings.append(
                 f"agent {self.name}: the camera-IMU time offset is about {1000 * found_s:+.0f} ms, "

@@ -4,14 +4,18 @@ import numpy as np
 
 from flock_slam.agent.msckf.adaptation import AdaptiveNoise
 from flock_slam.agent.msckf.calibration import OnlineCalibration
-from flock_slam.agent.msckf.further_camera import FurtherCamera, extra_sigmas
+from flock_slam.agent.msckf.further_camera import (
+    FurtherCamera,
+    extra_sigmas,
+    tie_disparity_to_intrinsics,
+)
 from flock_slam.agent.msckf.noise_meter import NoiseMeter
 from flock_slam.agent.msckf.pixel_noise import PIXEL_SIGMA as PIXEL_SIGMA
 from flock_slam.agent.msckf.slam_landmarks import CameraTerms
 from flock_slam.agent.msckf.state import TIME_OFFSET, VELOCITY, FilterState, Motion, Start
 from flock_slam.agent.msckf.tracked_camera import TrackedCamera
 from flock_slam.agent.msckf.zero_velocity import ZeroVelocity
-from flock_slam.frontend.layout import Layout
+from flock_slam.frontend.layout import NO_PARTNER, Layout
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import inverse
@@ -21,6 +25,7 @@ from flock_slam.model.settings import AgentSettings
 
 DEPTH_GAP_NS = 95_000_000  # between frames whose depths are worth measuring: those of the clones
 _TURN_RATE_SPAN_NS = 40_000_000  # one sample is mostly vibration, which would pin the time offset
+_TURNING_SIGMAS = 2.5
 _CLONE_GAP_S = 0.095  # a wider window gives more parallax for the same number of poses
 _SLOW_CLONE_GAP_S = 0.29  # the gap while the camera has moved less than the baseline below
 _CLONE_BASELINE_M = 0.03
@@ -51,6 +56,8 @@ class Filter:
         self.state = FilterState(
             start, clones, settings.landmarks * len(layout.tracked), extra_sigmas(layout)
         )
+        if layout.partners[0] != NO_PARTNER:
+            tie_disparity_to_intrinsics(self.state)
         self.camera = OnlineCalibration(self.state, given)
         self.adaptation = AdaptiveNoise(self.state)
         self._noise = noise
@@ -84,8 +91,10 @@ class Filter:
                 each.landmarks.drift(span_s)
         steps = imu.steps(to_ns - _TURN_RATE_SPAN_NS, to_ns)
         turn_rate = steps[:, 0] @ steps[:, 1:4] / steps[:, 0].sum() - state.motion.bias[:3]
-        # At rest the turn rate is all noise, from which a false time offset would be learnt.
-        state.clone(self._window.current, self.camera.T_imu_cam, turn_rate * (not self.at_rest))
+        # At rest or in a straight line it is all noise, from which a false offset would be learnt.
+        noise = spectra[0].trace() * NS_PER_S / _TURN_RATE_SPAN_NS
+        turns = not self.at_rest and turn_rate @ turn_rate > _TURNING_SIGMAS**2 * noise
+        state.clone(self._window.current, self.camera.T_imu_cam, turn_rate * turns)
 
     def update(self, tracks: Tracks, looks_still: bool) -> Array:
         """Correct the state with the frame's tracks; return the ids of the outliers."""

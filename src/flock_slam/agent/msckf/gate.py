@@ -8,7 +8,7 @@ _GATE_SIGMAS = 2.0
 # The gate's variance, as a share of the assumed one, follows the errors of the better tracks. So a
 # good camera sheds the tracks that drift, and a poor camera keeps its own.
 _GATE_QUARTILES = 2.5  # for Gaussian errors, the chi-square limit is this many lower quartiles
-_GATE_RANGE = (0.3, 1.5)
+_GATE_RANGE = (0.15, 1.5)
 _GATE_PACE = 0.02  # by this share for each track too many or too few in that quartile
 # A narrow gate that refuses most measurements refuses the very ones that would correct the state,
 # and the quartile reopens it too slowly. So it then opens at once.

@@ -14,7 +14,7 @@ from flock_slam.frontend.layout import Layout
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.image_warp import centred
 from flock_slam.geometry.lie import exp_so3, inverse, transform
-from flock_slam.model.calibration import DEPTH_OFFSET_SIGMAS, DEPTH_SCALE_SIGMA, WARP
+from flock_slam.model.calibration import DEPTH_OFFSET_SIGMAS, DEPTH_SCALE_SIGMA, FINE_SIGMAS, WARP
 
 _SCALE_SIGMA = DEPTH_SCALE_SIGMA / 3  # the filter is about this much too sure of the IMU's scale
 _MEAN_STRETCH = np.array([1.0, 0.0, 0.0, 0.0, 0.6, 0.45])  # by each term of the warp
@@ -31,8 +31,13 @@ def extra_sigmas(layout: Layout) -> list[float]:
 
 
 def tie_disparity_to_intrinsics(state: FilterState) -> None:
-    """A stereo pair's cameras err alike, so what stretches the first image stretches disparity."""
+    """A stereo pair's cameras err alike, so what stretches the first image stretches disparity.
+
+    A pair cannot be calibrated with a ruler, so its distortion is taken to be from a target.
+    """
     source, excess = slice(TIME_OFFSET + WARP.start, TIME_OFFSET + WARP.stop), state.first_extra + 1
+    radial = np.arange(WARP.stop - 2, WARP.stop)
+    state.P[TIME_OFFSET + radial, TIME_OFFSET + radial] = FINE_SIGMAS[radial] ** 2
     cross = -_MEAN_STRETCH @ state.P[source, source]
     state.P[excess, source] = state.P[source, excess] = cross
     state.P[excess, excess] -= cross @ _MEAN_STRETCH

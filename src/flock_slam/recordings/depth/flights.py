@@ -17,7 +17,6 @@ from flock_slam.recordings.depth.bags import (
     Topics,
     depth_topic,
     depth_topics,
-    is_registered,
     read_depth_bag,
 )
 from flock_slam.recordings.depth.calibration import DepthCalibration, read_depth_calibration
@@ -28,6 +27,7 @@ from flock_slam.recordings.formats.bag_rig import BagRig
 from flock_slam.recordings.formats.bag_storage import is_bag
 from flock_slam.recordings.formats.detection import Sources
 from flock_slam.recordings.formats.plain import plain_camera, plain_depth
+from flock_slam.recordings.formats.topic_rig import depth_beside
 from flock_slam.recordings.recording import Recording
 
 
@@ -149,9 +149,7 @@ def _place_in_bag(recording: Recording, named: str | None) -> Array | None:
     """The depth camera's pose in the first camera's frame, by tf or because it is registered."""
     with opened(recording.path) as bag:
         topic = depth_topic(recording.path, types_of(bag), named)
-        own, camera_topic = BagRig(recording.path, bag), recording.holds.topics[0]
-        T_cam_depth = own.between(camera_topic, topic)
-    return np.eye(4) if T_cam_depth is None and is_registered(topic, camera_topic) else T_cam_depth
+        return depth_beside(BagRig(recording.path, bag), recording.holds.topics[0], topic)
 
 
 def _has_depth(bag_path: Path) -> bool:

@@ -7,10 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from flock_slam.model.errors import CalibrationError, RecordingError, SettingsError
-from flock_slam.model.rig import Rig
 from flock_slam.model.samples import Trajectory
-from flock_slam.recordings.calibration.cameras import camera_from_info
-from flock_slam.recordings.calibration.chains import with_cameras
 from flock_slam.recordings.calibration.files import Calibration, read_calibration
 from flock_slam.recordings.formats import topics
 from flock_slam.recordings.formats.bag_files import (
@@ -24,6 +21,7 @@ from flock_slam.recordings.formats.bag_images import ImageTopic
 from flock_slam.recordings.formats.bag_imu import ImuTopics, halves_of
 from flock_slam.recordings.formats.bag_rig import BagRig
 from flock_slam.recordings.formats.streams import assembled, optional_truth
+from flock_slam.recordings.formats.topic_rig import rig_on_topics, with_mount
 from flock_slam.recordings.recording import Holdings, Recording, check_cameras
 from flock_slam.recordings.tum import trajectory_of
 
@@ -63,25 +61,15 @@ def read_bag(
             named, insist = imu_topic or calibration.imu_topic, bool(imu_topic)
             pair = topics.imu_topics(types, halves_of(bag), named, str(path), warnings, insist)
             imu = ImuTopics(path, *pair)
-        if imu and not calibration.has_mount:
-            calibration = calibration.then(own.on_imu(imu.names[0], topic))
+        if imu:
+            calibration = with_mount(calibration, own, imu.names[0], topic)
         if imu and not calibration.files:
             raise CalibrationError(
                 f"{path}: a bag carries no camera-IMU calibration unless /tf_static joins the two; "
                 "give Kalibr's camera chain and IMU files with --calibration"
             )
         info = None if calibration.describes(topic) else own.info(topic)
-        camera = None if info is None else camera_from_info(info, topic)
-        if imu:
-            rig = calibration.rig(camera, warnings, topic)
-        else:
-            rig = Rig.camera_only(calibration.camera(camera, topic, warnings))
-        if cameras > 1:
-            chains = [[x[i:] for x in calibration.chains if len(x) > i] for i in range(cameras)]
-            described = [
-                Calibration(chains=x).describes(t) for x, t in zip(chains, used, strict=True)
-            ]
-            rig = with_cameras(rig, calibration.then(own.chain(used, described)), cameras, used)
+        rig = rig_on_topics(calibration, own, used, imu is not None, warnings)
         images, imu_names = {t: ImageTopic(path, t) for t in used}, imu.names if imu else []
         truth_topic = topics.truth_topic(types, [*imu_names, topic][0])
         truth_ns, truth_rows = [], []

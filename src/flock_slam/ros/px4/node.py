@@ -65,7 +65,8 @@ class Px4Node:
     def _on_status(self, message: Any, received_ns: int) -> None:
         values = {pair.key: pair.value for pair in message.values}
         restarts = int(text) if (text := values.get("restarts", "")).isdecimal() else 0
-        self._relay.note_status(message.message, restarts, values.get("metric") != "False")
+        has_imu = "False" not in (values.get("metric"), values.get("gravity_aligned"))
+        self._relay.note_status(message.message, restarts, has_imu)
 
     def _on_odometry(self, odometry: Any, received_ns: int) -> None:
         stamp_ns, q = stamp_of(odometry), odometry.pose.pose.orientation
@@ -98,7 +99,9 @@ class Px4Node:
         }
         discovered = time.monotonic() - self._loop.started_s > START_PATIENCE_S
         if not relay.metric:
-            fault = "the agent has no IMU, so its odometry has no scale and is not sent to PX4"
+            fault = (
+                "the agent has no IMU, so its odometry is not level or has no scale; PX4 gets none"
+            )
         elif relay.tilted:
             fault = (
                 "the body's z axis is not up, so nothing is sent to PX4; set the agent's "

@@ -14,7 +14,7 @@ from nav_msgs.msg import Odometry
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import Float64
 
-from flock_slam.gazebo.firefly import T_BASE_IMU
+from flock_slam.gazebo.firefly import SIDES, T_BASE_IMU
 from flock_slam.gazebo.installation import find_gazebo, private_transport
 from flock_slam.gazebo.live import write_live_files
 from flock_slam.geometry.lie import inverse
@@ -90,7 +90,7 @@ def value(status, key):
 
 
 def fly(bench, scenario, out, groups):
-    """Black out the first vehicle's camera a third of the way, and stop once all have arrived."""
+    """Black out the first vehicle's cameras a third of the way, and stop once all have arrived."""
     missions = scenario.missions
     first = next(iter(missions))
     odometry = bench.listen(Odometry, f"/{first}/odometry")
@@ -98,7 +98,10 @@ def fly(bench, scenario, out, groups):
         {name: bench.listen(DiagnosticStatus, f"/{name}/{topic}", LATCHED) for name in missions}
         for topic in ("follower_status", "odometry_status")
     )
-    blackout = bench.node.create_publisher(Float64, f"/{first}/vi_sensor/left/blackout", 1)
+    blackouts = [
+        bench.node.create_publisher(Float64, f"/{first}/vi_sensor/{side}/blackout", 1)
+        for side in SIDES[: len(scenario.rig.cameras)]
+    ]
 
     def until(condition):
         """Its patience is in simulated time, so the machine may be as slow as it likes."""
@@ -119,7 +122,8 @@ def fly(bench, scenario, out, groups):
             for each in progress[first]
         )
     )
-    blackout.publish(Float64(data=BLACKOUT_S))
+    for each in blackouts:
+        each.publish(Float64(data=BLACKOUT_S))
     dark_ns = now_ns()
     arrived_ns = until(lambda: all(each[-1].message == "arrived" for each in progress.values()))
     until(lambda: now_ns() > arrived_ns + HOVER_S * NS_PER_S)

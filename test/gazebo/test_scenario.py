@@ -82,7 +82,9 @@ def test_a_world_needs_only_its_folder_and_replaces_only_its_own_files(tmp_path)
     }
     routes = read_routes(folder / "bridge.yaml")
     assert {each.gz_topic for each in routes if each.kind not in ("Clock", "Twist")} == offered
-    follower = yaml.safe_load((folder / "nodes.yaml").read_text())["/a/follower"]["ros__parameters"]
+    nodes = yaml.safe_load((folder / "nodes.yaml").read_text())
+    agent, follower = (nodes[f"/a/{node}"]["ros__parameters"] for node in ("agent", "follower"))
+    assert agent["cameras"] == 2 and set(agent["image_topic"].split(",")) < offered
     assert follower["goal_frame"] == "b/start"
     assert np.array(follower["goals"][0].split(","), float) == pytest.approx([1, 0, 0.8, 10])
 

@@ -77,13 +77,14 @@ def _bridged(scenario: GazeboScenario) -> list[dict[str, Any]]:
 
 def _parameters(scenario: GazeboScenario, calibration: list[str]) -> dict[str, Any]:
     """A ROS parameter file. It does not tell any node where its vehicle is in the world."""
-    missions, nodes = scenario.missions, {}
+    missions, cameras, nodes = scenario.missions, len(scenario.rig.cameras), {}
     mount = np.append(T_BASE_IMU[:3, 3], quaternion_of(T_BASE_IMU[:3, :3].copy()))
     for name, plan in missions.items():
         topics, common = Topics(name), {"use_sim_time": True}
-        agent = {"calibration": list(calibration), "base_from_imu": mount.round(9).tolist()}
-        agent_topics = {"image_topic": topics.image(0), "imu_topic": topics.imu}
-        nodes[f"/{name}/agent"] = {"ros__parameters": {**agent, **agent_topics, **common}}
+        agent: dict[str, Any] = {"calibration": list(calibration), "cameras": cameras}
+        agent |= {"image_topic": ",".join(map(topics.image, range(cameras)))}
+        agent |= {"imu_topic": topics.imu, "base_from_imu": mount.round(9).tolist()}
+        nodes[f"/{name}/agent"] = {"ros__parameters": agent | common}
         follower: dict[str, Any] = {"waypoints": _relative(plan.waypoints, plan.T_world_start)}
         if plan.goals and plan.goals_from:
             follower["goals"] = _relative(plan.goals, missions[plan.goals_from].T_world_start)

@@ -1,10 +1,11 @@
 """Print the accuracy of stereo, depth and several cameras, as Markdown. No scale is fitted.
 
-parts with real images (all but euroc need --recordings):
+parts with real images (all but euroc and cost need --recordings):
   kitti         kitti_07_stereo, with no IMU
   kitti-team    the same as two overlapping agents, one stereo and one mono
   kitti-imu     kitti_07_imu, with both cameras
   euroc         MH_01_start, while it has both cameras
+  cost          the same: CPU and uplink of a stereo agent against a mono one
   tum           rgbd_dataset_freiburg1_rpy, with depth
   seven-scenes  seven_scenes_1000, with depth, and its mesh
 
@@ -22,10 +23,11 @@ from pathlib import Path
 import numpy as np
 from awkward_motion import _CLIMB, _STRAIGHT, _TURNS, _YAWS_DEG, _from_rest
 from cases import HALL, ROOM
+from measure import YARDSTICK
 from parts import MISSED, at_most, number, parse_parts, parser_of, print_parts, ratio
 from renders import DEFAULT_CACHE, cached_flights
 from tabulation import table
-from trials import Trial, run_ours
+from trials import Trial, run_ours, yardstick_of
 
 from flock_slam.dense.poses import poses_at
 from flock_slam.geometry.lie import nearest_rotation
@@ -42,6 +44,7 @@ from flock_slam.sim.simulation import Flight, Simulation
 STEREO = "--cameras", "2"
 _HALVES = {"stereo": range(105), "mono": range(65, 171)}
 _BOTH_CAMERAS_S = 5.0, 15.0  # of MH_01_start: from when, and for how long
+_COST_RUNS = 3
 _WITH_REAL_IMU = [name for name in HALL + ROOM if name != "MH_02"]
 
 
@@ -141,6 +144,26 @@ def euroc(bench: Bench) -> str:
     )
 
 
+def cost(bench: Bench) -> str:
+    """Each is flown turn about, and its least CPU time counts."""
+    path, (start_s, duration_s) = bench.options.data / "euroc/MH_01_start", _BOTH_CAMERAS_S
+    part, yardsticks_ms = ("--start", start_s, "--duration", duration_s), []
+    agents: dict[int, list[tuple[float, float]]] = {1: [], 2: []}
+    for _ in range(_COST_RUNS):
+        yardsticks_ms.append(yardstick_of(YARDSTICK, [path], start_s + duration_s))
+        for count, runs in agents.items():
+            trial = bench.run(f"cost-{count}", {"uav": path}, "--cameras", count, *part)
+            own = trial.summary["agents"]["uav"]
+            runs.append((own["cpu_ms_per_frame"], own["bytes_up"] / own["duration_s"] / 1000))
+    rows = []
+    for column, (label, most) in enumerate((("CPU, ms a frame", 1.5), ("Up, kB/s", 1.3))):
+        mono, stereo = (min(run[column] for run in runs) for runs in agents.values())
+        rows.append([label, number(mono, 2), number(stereo, 2), at_most(stereo / mono, most, 2)])
+    rows.append(["Yardstick, ms a frame", number(min(yardsticks_ms), 2), "", ""])
+    header = ["MH_01_start, 5-20 s", "Mono", "Stereo", "Stereo ÷ mono"]
+    return table("### An inertial agent's cost, real images", header, rows)
+
+
 def attitude_error_deg(out: Path, name: str, kind: str) -> float:
     """RMS, after the one rotation that best aligns the attitudes with the true ones."""
     estimate, truth = (read_tum(trajectory_file(out, name, each)) for each in (kind, "truth"))
@@ -236,7 +259,7 @@ def passing(bench: Bench) -> str:
 
 
 if __name__ == "__main__":
-    real = kitti, kitti_team, kitti_imu, euroc, tum, seven_scenes
+    real = kitti, kitti_team, kitti_imu, euroc, cost, tum, seven_scenes
     parts = {x.__name__.replace("_", "-"): x for x in (*real, flights, starts, street, passing)}
     parser = parser_of(__doc__)
     add = parser.add_argument

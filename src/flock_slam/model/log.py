@@ -20,7 +20,7 @@ class LoggedWarnings(list[str]):
 
 def log_warnings(texts: Iterable[str], prefix: str = "") -> None:
     for text in texts:
-        LOG.warning("%s%s", prefix, text)
+        LOG.warning("%s%s", "" if text.startswith(prefix) else prefix, text)
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from flock_slam.report.page import report_of
 from flock_slam.report.records import CameraView, FlightRecord, RunRecord
 from flock_slam.report.scores import score_folder
 from flock_slam.runtime.outputs import write_atomically, write_map
-from flock_slam.server.map.saving import images_of
+from flock_slam.server.map.saving import images_of, trajectory_runs
 from flock_slam.store.map_file import read_map_file
 from flock_slam.store.map_store import MapStore
 
@@ -82,10 +82,12 @@ class FlownMap:
         flights = []
         for name, entry in summary["agents"].items():
             own = [i for i in range(self.inherited_runs, len(runs)) if runs[i].agent == name]
+            firsts = trajectory_runs(self.saved)  # the runs of first cameras
+            shown = [firsts[index] for index in own if index < len(firsts)]
             seen = {
                 int(self.saved["keyframes.stamp_ns"][keyframe]): jpeg
                 for keyframe, jpeg in images.items()
-                if self.saved["keyframes.run"][keyframe] in own
+                if self.saved["keyframes.run"][keyframe] in shown
             }
             paths = [runs[index].frames for index in own]
             if not paths and entry["map"] is not None:  # it only localised, so no map file has it

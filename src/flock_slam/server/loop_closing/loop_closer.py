@@ -13,7 +13,7 @@ from flock_slam.server.loop_closing.merging import fuse_points, merge_by
 from flock_slam.server.loop_closing.near_misses import NearMisses
 from flock_slam.server.loop_closing.place_recognition import Index, PlaceIndex
 from flock_slam.server.loop_closing.search import Search
-from flock_slam.server.loop_closing.validation import agree, convincing, enough_to_localise, lack_of
+from flock_slam.server.loop_closing.validation import agree, enough_to_localise, lack_of
 from flock_slam.server.map.atlas import Atlas
 from flock_slam.server.map.splitting import side_of, split, support
 
@@ -145,10 +145,9 @@ class LoopCloser:
         for each in group:
             self._deferred.pop(each, None)
         localised = self.pinned and enough_to_localise(atlas, group, self._settings)
-        if not (localised or convincing(atlas, group, self._settings, complete)):
+        if not localised and (lack := lack_of(atlas, group, self._settings, complete)):
             if not complete:
                 self._deferred[match] = self._length(match)
-            lack = lack_of(atlas, group, self._settings, complete)
             self.near_misses.note(Miss(*ends, match.inliers, lack), len(group))
             return []
         junctions = np.array([(c.query, c.candidate) for c in self.loops + self.merges], np.int64)

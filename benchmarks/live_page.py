@@ -4,7 +4,7 @@
 
 The recordings are played in real time, with the page open in Chromium. The lag runs from a player
 sending an image until the page shows its UAV where it was then, or later. The page's cost is the
-CPU of the server's web threads, and of all that its main thread does for the page.
+CPU of the server's web and listening threads, and of all that its main thread does for the page.
 """
 
 import argparse
@@ -50,24 +50,19 @@ def serve() -> None:
 
         return call
 
-    for name in [each for each in vars(Board) if each.startswith("note_")]:
+    for name in ("note_heard", "note_link", "note_image", "note_problems", "note_map"):
         setattr(Board, name, timed(getattr(Board, name)))
     _Handler.handle_one_request = timed(_Handler.handle_one_request)
-    wait, finish = Loop._wait, ServerNode._finish
+    turn, finish = Loop.turn, ServerNode._finish
 
-    def timed_wait(loop, timeout_s):
-        ready = wait(loop, timeout_s)
-        for each in [x for x in ready if x.topic_name in ("/diagnostics", "/flock/poses")]:
-            ready.remove(each)
-            while taken := timed(each.handle.take_message)(each.msg_type, False):
-                timed(loop._handlers[each])(taken[0], 0)
-        return ready
+    def timed_turn(loop, timeout_s):
+        (turn if loop.serving else timed(turn))(loop, timeout_s)
 
     def tell(node, out):
         print(f"the page took {sum(spent_s):.3f} s", flush=True)
         finish(node, out)
 
-    Loop._wait, ServerNode._finish = timed_wait, tell
+    Loop.turn, ServerNode._finish = timed_turn, tell
     main()
 
 

@@ -1,12 +1,13 @@
 """What the live page shows. A driver notes what happens, and other threads read it as JSON.
 
-Noting only keeps references, and nothing that was noted is changed afterwards. So there are no
-locks, and a page that nobody has open costs next to nothing.
+Noting only keeps references, and nothing that was noted is changed afterwards. So readers take
+no lock, and a page that nobody has open costs next to nothing.
 """
 
 import base64
 import json
 import secrets
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -60,6 +61,7 @@ class Board:
         self.phase = "loading"  # of the server, in a word or two
         self._clock, self._token = clock, secrets.token_hex(4)  # tells a restarted server
         self._uavs: dict[str, _Uav] = {}
+        self._changing = threading.Lock()  # a driver may note from two threads
         self._problems: Sequence[str] = ()
         self._map: tuple[int, MapResult, int] | None = None  # its number, and its saved runs
         self._map_s = -np.inf
@@ -104,9 +106,10 @@ class Board:
             self._map, self._map_s = (number + 1, result, inherited_runs), self._clock()
 
     def _change(self, name: str, **changes: Any) -> None:
-        if name in self._uavs or len(self._uavs) < _MOST_UAVS:
-            uav = self._uavs.get(name) or _Uav(colour(len(self._uavs)))
-            self._uavs[name] = replace(uav, **changes)
+        with self._changing:
+            if name in self._uavs or len(self._uavs) < _MOST_UAVS:
+                uav = self._uavs.get(name) or _Uav(colour(len(self._uavs)))
+                self._uavs[name] = replace(uav, **changes)
 
     def team_json(self) -> bytes:
         """The server's state, and a line for each UAV."""

@@ -56,18 +56,20 @@ class Loop:
     """Waits on a node's subscriptions and empties them, in one thread.
 
     rclpy's executor rebuilds its wait set for every message, which at IMU rate costs as much as
-    the estimator. Here it serves only what is rare.
+    the estimator. Here it serves only what is rare. A node's second loop, in another thread, is
+    not `serving`: it has only its own subscriptions.
     """
 
-    def __init__(self, node: Any) -> None:
-        self.node = node
+    def __init__(self, node: Any, serving: bool = True) -> None:
+        self.node, self.serving = node, serving
         self.started_s = time.monotonic()
         self._signals: list[float] = []
         self._handlers: dict[Any, Handler] = {}
         self._group = _NotForTheExecutor()
         self._wait_set: Any = None
         self._executor = SingleThreadedExecutor()
-        self._executor.add_node(node)
+        if serving:
+            self._executor.add_node(node)
         self._executor_turn = Every(_EXECUTOR_PERIOD_S)
 
     @property
@@ -130,7 +132,7 @@ class Loop:
                     break
                 # Cyclone DDS gives no time of arrival.
                 handler(taken[0], taken[1]["received_timestamp"] or time.time_ns())
-        if self._executor_turn.due():
+        if self.serving and self._executor_turn.due():
             self._executor.spin_once(timeout_sec=0.0)
 
     def _wait(self, timeout_s: float) -> list[Any]:

@@ -43,7 +43,7 @@ from flock_slam.ros.options import ServerOptions, address_of, prepare_out
 from flock_slam.ros.parameters import declare, warn_of_unknown
 from flock_slam.ros.server.optimising import Optimiser
 from flock_slam.ros.server.topics import MapTopics
-from flock_slam.ros.server.watching import watch_agents
+from flock_slam.ros.server.watching import watching_agents
 from flock_slam.runtime.outputs import check_name, write_map
 from flock_slam.runtime.reporting import FlownMap
 from flock_slam.runtime.retrieval import index_for
@@ -77,7 +77,7 @@ def run_server(options: ServerOptions, settings: Settings, ros_arguments: Sequen
         if options.web:
             web = stack.enter_context(closing(WebServer(*address_of(options.web), board)))
             log.info(f"the live page is at {web.url}")
-            watch_agents(loop, board, options.map_frame)
+            stack.enter_context(watching_agents(loop.node, board, options.map_frame))
         log.info("loading kernels; a first start compiles them, unless `flock-slam compile` has")
         loop.prepare(warm_up, lambda: None)
         settings = settings.model_copy(update={"server": own})

@@ -1,7 +1,11 @@
 """Gives the live page what the agents say of themselves, however far behind their keyframes are."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from math import isfinite
+from threading import Event
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -15,10 +19,30 @@ from flock_slam.ros.common.diagnostics import OK, WARN
 from flock_slam.ros.common.loop import Loop
 
 _DEPTH = 100
+_IDLE_S = 0.2
 _LONGEST_NAME = 64
 
 
-def watch_agents(loop: Loop, board: Board, map_frame: str) -> None:
+@contextmanager
+def watching_agents(node: Any, board: Board, map_frame: str) -> Iterator[None]:
+    """In a thread of its own, since the server's may spend half a second on one image."""
+    loop, ended = Loop(node, serving=False), Event()
+
+    def listen() -> None:
+        while not ended.is_set():
+            loop.turn(_IDLE_S)
+
+    _subscribe(loop, board, map_frame)
+    with ThreadPoolExecutor(1, "watching") as pool:
+        listening = pool.submit(listen)
+        try:
+            yield
+        finally:
+            ended.set()
+        listening.result()
+
+
+def _subscribe(loop: Loop, board: Board, map_frame: str) -> None:
     def hear_pose(message: Any, received_ns: int) -> None:
         map_id, at = (
             names.map_id_of(map_frame, message.header.frame_id),

@@ -10,7 +10,7 @@ from flock_slam.geometry.pnp import USUAL_DEPTH_M
 from flock_slam.model.rig import MountedCamera
 
 NO_PARTNER = -1
-DISPARITY_SIGMA_PX = 0.3  # above a match's jitter, since a track's matches err alike
+DISPARITY_SIGMA_PX = 0.4  # above a match's jitter, since a track's matches err alike
 DEPTH_SIGMA = 0.003  # 1/m. A depth camera's error grows with the square of the depth, as this does
 _LEAST_OVERLAP = 0.4  # of a camera's view is its stereo partner's too
 _LEAST_BASELINE_M = 0.01  # across the view

@@ -1,11 +1,13 @@
 """The pinhole camera with radial-tangential distortion."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array, kernel
+from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.camera import Camera
+from flock_slam.geometry.rational import distort_all, undistort_all
 
 
 @dataclass(frozen=True)
@@ -15,48 +17,11 @@ class RadTanCamera(Camera):
     model = "radtan"
 
     def _distort(self, xy: Array) -> Array:
-        return _distort_all(xy, self._coefficients(5))
+        return distort_all(xy, self._as_rational)
 
     def _undistort(self, distorted: Array) -> Array:
-        return _undistort_all(distorted, self._coefficients(5))
+        return undistort_all(distorted, self._as_rational)
 
-
-@kernel
-def _lens(x: float, y: float, k: Array) -> tuple[float, float, float, float, float]:
-    """The distorted point, then the xx, xy and yy entries of its symmetric Jacobian."""
-    r2 = x * x + y * y
-    radial = 1.0 + r2 * (k[0] + r2 * (k[1] + r2 * k[4]))
-    slope = 2.0 * (k[0] + r2 * (2.0 * k[1] + 3.0 * r2 * k[4]))
-    return (
-        x * radial + 2.0 * k[2] * x * y + k[3] * (r2 + 2.0 * x * x),
-        y * radial + k[2] * (r2 + 2.0 * y * y) + 2.0 * k[3] * x * y,
-        radial + slope * x * x + 2.0 * k[2] * y + 6.0 * k[3] * x,
-        slope * x * y + 2.0 * k[2] * x + 2.0 * k[3] * y,
-        radial + slope * y * y + 6.0 * k[2] * y + 2.0 * k[3] * x,
-    )
-
-
-@kernel
-def _distort_all(xy: Array, k: Array) -> Array:
-    out = np.empty_like(xy)
-    for i in range(len(xy)):
-        out[i, 0], out[i, 1], _, _, _ = _lens(xy[i, 0], xy[i, 1], k)
-    return out
-
-
-@kernel
-def _undistort_all(distorted: Array, k: Array) -> Array:
-    out = np.full_like(distorted, np.nan)
-    for i in range(len(distorted)):
-        x, y = distorted[i, 0], distorted[i, 1]
-        for _ in range(20):
-            u, v, a, b, c = _lens(x, y, k)
-            du, dv, determinant = distorted[i, 0] - u, distorted[i, 1] - v, a * c - b * b
-            if determinant <= 0.0 or a <= 0.0:  # past the radius at which the polynomial folds
-                break
-            if du * du + dv * dv < 1e-22:
-                out[i, 0], out[i, 1] = x, y
-                break
-            x += (c * du - b * dv) / determinant
-            y += (a * dv - b * du) / determinant
-    return out
+    @cached_property
+    def _as_rational(self) -> Array:
+        return np.append(self._coefficients(5), np.zeros(3))

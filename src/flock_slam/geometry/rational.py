@@ -15,10 +15,10 @@ class RationalCamera(Camera):
     model = "rational"
 
     def _distort(self, xy: Array) -> Array:
-        return _distort_all(xy, self._coefficients(8))
+        return distort_all(xy, self._coefficients(8))
 
     def _undistort(self, distorted: Array) -> Array:
-        return _undistort_all(distorted, self._coefficients(8))
+        return undistort_all(distorted, self._coefficients(8))
 
 
 @kernel
@@ -42,7 +42,7 @@ def _distorted(x: float, y: float, k: Array) -> tuple[float, float, float, float
 
 
 @kernel
-def _distort_all(xy: Array, k: Array) -> Array:
+def distort_all(xy: Array, k: Array) -> Array:
     out = np.empty_like(xy)
     for i in range(len(xy)):
         out[i, 0], out[i, 1], _, _, _ = _distorted(xy[i, 0], xy[i, 1], k)
@@ -50,7 +50,7 @@ def _distort_all(xy: Array, k: Array) -> Array:
 
 
 @kernel
-def _undistort_all(distorted: Array, k: Array) -> Array:
+def undistort_all(distorted: Array, k: Array) -> Array:
     out = np.full_like(distorted, np.nan)
     for i in range(len(distorted)):
         x, y = distorted[i, 0], distorted[i, 1]

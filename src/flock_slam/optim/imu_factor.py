@@ -54,7 +54,7 @@ class ImuFactor:
     def evaluate(self, poses: Array, velocities: Array, biases: Array) -> tuple[Array, Array]:
         """The residual (15,) in its own units, and its Jacobian (15, 30) by the two states."""
         measured = self.seconds, self.bias, self.R, self.gains, self.by_bias
-        return _evaluate(*measured, poses, velocities, biases)
+        return _evaluate(*measured, *map(np.ascontiguousarray, (poses, velocities, biases)))
 
 
 def add_chain(H: Array, neg_gradient: Array, residuals: Array, J: Array) -> None:

@@ -9,7 +9,7 @@ import pytest
 pytest.importorskip("flock_slam_msgs.msg")
 pytest.importorskip("px4_msgs.msg")
 
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from nav_msgs.msg import Odometry
 from px4_msgs.msg import VehicleOdometry
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -59,6 +59,8 @@ def test_a_known_pose_reads_in_px4s_axes_and_faults_are_named(bench):
         odometry.publish(message)
 
     bench.until(lambda: send() or (heard and said("behind this computer's clock")))
+    status.publish(DiagnosticStatus(values=[KeyValue(key="gravity_aligned", value="False")]))
+    bench.until(lambda: said("its odometry is not level"))
     bench.finish(px4, stop=signal.SIGTERM)
     got = heard[0]
     assert (got.pose_frame, got.velocity_frame, got.quality, got.reset_counter) == (2, 3, 10, 0)

@@ -24,6 +24,7 @@ from flock_slam.model.calibration import OFFSET, READOUT, WARP, CalibrationEstim
 from flock_slam.model.rig import ImuNoise, MountedCamera
 
 _RIM = 0.75  # half diagonals from the centre, where the sigma has doubled
+_FOCAL_STRAY = 0.01  # as a share: up to this, a correction may be of the gyro's scale instead
 _STEP = 1e-4
 # Points around a ray, and the differences of their pixels: by x, y, xx, xy and yy.
 _STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])[:, None]
@@ -53,14 +54,20 @@ class OnlineCalibration:
 
     is_first = True
 
-    def __init__(self, state: FilterState, given: MountedCamera) -> None:
-        self._state, self._given = state, given
+    def __init__(self, state: FilterState, given: MountedCamera, stereo: bool = False) -> None:
+        self._state, self._given, self._stereo = state, given, stereo
         self.pixel_noise = PixelNoise()
         self.terms = state.first_extra  # where its `DEPTH_TERMS` begin, if it has any
 
     @property
     def poses(self) -> Array:
         return self._state.clones
+
+    @property
+    def depth_gain(self) -> float:
+        """A stereo pair's focal lengths err alike, and that stretches disparity too."""
+        stretch = float(self._state.calibration[WARP.start]) * self._stereo
+        return 1.0 + stretch * min(max(abs(stretch) / _FOCAL_STRAY - 1.0, 0.0), 1.0)
 
     def in_state(self, rows: Array) -> Array:
         """The `rows` of `linearise_tracks`, with a column for each of `track_columns`."""

@@ -7,7 +7,6 @@ from flock_slam.agent.msckf.calibration import OnlineCalibration
 from flock_slam.agent.msckf.further_camera import (
     FurtherCamera,
     extra_sigmas,
-    tie_disparity_to_intrinsics,
 )
 from flock_slam.agent.msckf.noise_meter import NoiseMeter
 from flock_slam.agent.msckf.pixel_noise import PIXEL_SIGMA as PIXEL_SIGMA
@@ -56,9 +55,7 @@ class Filter:
         self.state = FilterState(
             start, clones, settings.landmarks * len(layout.tracked), extra_sigmas(layout)
         )
-        if layout.partners[0] != NO_PARTNER:
-            tie_disparity_to_intrinsics(self.state)
-        self.camera = OnlineCalibration(self.state, given)
+        self.camera = OnlineCalibration(self.state, given, layout.partners[0] != NO_PARTNER)
         self.adaptation = AdaptiveNoise(self.state)
         self._noise = noise
         self._noise_gained = np.zeros((3, 3))

@@ -9,15 +9,13 @@ import numpy as np
 from flock_slam.agent.msckf.calibration import rim_weights
 from flock_slam.agent.msckf.pixel_noise import PixelNoise
 from flock_slam.agent.msckf.reprojection import DEPTH_TERMS, FURTHER_TERMS
-from flock_slam.agent.msckf.state import FIRST_CLONE, TIME_OFFSET, FilterState
+from flock_slam.agent.msckf.state import FIRST_CLONE, FilterState
 from flock_slam.frontend.layout import Layout
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.image_warp import centred
 from flock_slam.geometry.lie import exp_so3, inverse, transform
-from flock_slam.model.calibration import DEPTH_OFFSET_SIGMAS, DEPTH_SCALE_SIGMA, FINE_SIGMAS, WARP
+from flock_slam.model.calibration import DEPTH_OFFSET_SIGMAS, DEPTH_SCALE_SIGMA
 
-_SCALE_SIGMA = DEPTH_SCALE_SIGMA / 3  # the filter is about this much too sure of the IMU's scale
-_MEAN_STRETCH = np.array([1.0, 0.0, 0.0, 0.0, 0.6, 0.45])  # by each term of the warp
 _EXTRINSICS_SIGMAS = [0.02] * 6  # rad, m: as a data sheet and a ruler give them
 
 
@@ -25,28 +23,15 @@ def extra_sigmas(layout: Layout) -> list[float]:
     """For `FilterState`: the first camera's `DEPTH_TERMS`, then each other's `FURTHER_TERMS`."""
     sigmas: list[float] = []
     for index, usual in enumerate(() if layout.is_plain else layout.depth_sigmas):
-        sigmas += [DEPTH_OFFSET_SIGMAS * usual, _SCALE_SIGMA * bool(usual)]
+        sigmas += [DEPTH_OFFSET_SIGMAS * usual, DEPTH_SCALE_SIGMA * bool(usual)]
         sigmas += _EXTRINSICS_SIGMAS * bool(index)
     return sigmas
-
-
-def tie_disparity_to_intrinsics(state: FilterState) -> None:
-    """A stereo pair's cameras err alike, so what stretches the first image stretches disparity.
-
-    A pair cannot be calibrated with a ruler, so its distortion is taken to be from a target.
-    """
-    source, excess = slice(TIME_OFFSET + WARP.start, TIME_OFFSET + WARP.stop), state.first_extra + 1
-    radial = np.arange(WARP.stop - 2, WARP.stop)
-    state.P[TIME_OFFSET + radial, TIME_OFFSET + radial] = FINE_SIGMAS[radial] ** 2
-    cross = -_MEAN_STRETCH @ state.P[source, source]
-    state.P[excess, source] = state.P[source, excess] = cross
-    state.P[excess, excess] -= cross @ _MEAN_STRETCH
 
 
 class FurtherCamera:
     """Has the methods of `OnlineCalibration` that updates use."""
 
-    is_first = False
+    is_first, depth_gain = False, 1.0
 
     def __init__(self, state: FilterState, layout: Layout, index: int) -> None:
         self._state, self._camera = state, layout.cameras[index].camera

@@ -26,13 +26,16 @@ _DRIFT = 4e-4  # rad/sqrt(s)
 # When under this share of many landmarks pass the test, the pose is at fault and not they.
 _JOLT_SHARE, _MIN_WITNESSES = 0.4, 10
 _JOLT_SIGMAS = np.array([0.002, 0.05, 0.003])  # rad, m/s, m
+# A landmark has proved itself. Were it gated as narrowly as new tracks may be, only those that
+# agree with the state would correct it.
+_NARROWEST_GATE = 0.35
 _MAX_MISSES = 2  # gated out this many times in a row, a landmark is given up
 
 
 def unbiased(depths: Array, state: FilterState, camera: CameraTerms) -> Array:
     """`Tracks.depths` (..., 2), less the bias that the state has for that camera."""
     offset, excess = state.extras[camera.terms - state.first_extra :][:DEPTH_TERMS]
-    return np.asarray((depths - (offset, 0.0)) * (1.0 / (1.0 + excess), 1.0))
+    return np.asarray((depths - (offset, 0.0)) * (camera.depth_gain / (1.0 + excess), 1.0))
 
 
 class SlamLandmarks:
@@ -121,7 +124,7 @@ class SlamLandmarks:
         else:
             first, count = camera.terms, DEPTH_TERMS if camera.is_first else FURTHER_TERMS
         estimates = state.P, camera.poses, state.landmarks, state.anchors
-        observed = slots, views, self._window.current, self._gate.width
+        observed = slots, views, self._window.current, max(self._gate.width, _NARROWEST_GATE)
         return _innovations(*estimates, *observed, first, count, not camera.is_first)
 
     def in_camera(self) -> tuple[Array, Array]:

@@ -50,6 +50,7 @@ def _points_of(atlas: Atlas, views: Views, view: View, rows: Array, lone: bool) 
             for each, own in sides
         ],
         axis=1,
+        dtype=np.int64,
     )
     features, map_id = groups[:, 0].copy(), atlas.run_of(keyframe).map_id
     for others in groups.T[1:]:  # an earlier match may have made the point from another image

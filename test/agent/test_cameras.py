@@ -71,6 +71,16 @@ def test_it_goes_on_with_the_other_camera_and_says_so(data, fault):
         assert server.save()["runs.camera"].tolist() == [0, 1]
 
 
+@pytest.mark.parametrize("camera", [0, 1])
+def test_a_camera_that_freezes_is_left_out(data, camera):
+    recording, frames = clip(data, use_imu=False)
+    held = {"others": frames[30].others} if camera else {"image": frames[30].image}
+    agent, path, _ = flown(recording, frames[:30] + [replace(x, **held) for x in frames[30:60]])
+    (warning,) = agent.take_warnings()
+    assert f"camera {camera} gives no new picture" in warning and len(path) == 60
+    assert ate([(path, recording.truth)]).ate_m < 0.008
+
+
 def test_by_default_a_rigs_further_cameras_are_left_alone(data):
     recording, frames = clip(data)
     _, path, sent = flown(recording, frames[:30], cameras=1)

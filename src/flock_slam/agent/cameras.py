@@ -73,10 +73,12 @@ class Cameras:
         return Frame(frame.stamp_ns, first, tuple(others), depth)
 
     def reduced(self, frame: Frame) -> Frame:
+        """At the working sizes, and less the picture of a camera that has frozen."""
         first, *rest = self._sizes
         pairs = zip(rest, frame.others, strict=True)
         others = tuple(image if image is None else size.image_of(image) for size, image in pairs)
-        return Frame(frame.stamp_ns, first.image_of(frame.image), others, frame.depth)
+        frame = Frame(frame.stamp_ns, first.image_of(frame.image), others, frame.depth)
+        return self._watch.without_frozen(frame) if rest else frame
 
     def track(self, frame: Frame, R_now_before: Array, started: bool) -> Tracks:
         """Depths are measured as often as the odometry has use for them."""
@@ -87,7 +89,7 @@ class Cameras:
         if self.layout.is_plain:
             tracker.track(frame, R_now_before, started)
             return tracker.tracks
-        tracker.track(self._watch.without_frozen(frame), R_now_before, started)
+        tracker.track(frame, R_now_before, started)
         if (
             self._ranged_ns is None
             or frame.stamp_ns - self._ranged_ns >= DEPTH_GAP_NS

@@ -39,13 +39,16 @@ class CameraWatch:
         self._frames, self._drops, self._missing = 0, [0] * count, [0] * count
 
     def without_frozen(self, frame: Frame) -> Frame:
-        """Less any further camera's picture that has stayed while the first camera's has not."""
+        """Less any camera's picture that has stayed the same while another's has not."""
         images = (frame.image, *frame.others)
         rows = [b"" if each is None else each[::_ROW_STEP].tobytes() for each in images]
         same = [now == before for now, before in zip(rows, self._rows, strict=True)]
         self._rows = rows
-        others = (None if same[k] and not same[0] else x for k, x in enumerate(frame.others, 1))
-        return replace(frame, others=tuple(others))
+        if all(stayed or image is None for stayed, image in zip(same, images, strict=True)):
+            return frame
+        others = (None if same[k] else image for k, image in enumerate(frame.others, 1))
+        first = np.zeros_like(frame.image) if same[0] else frame.image
+        return replace(frame, image=first, others=tuple(others))
 
     def note(self, frame: Frame, images: Sequence[Array | None], tracks: Tracks) -> None:
         """`images` are by camera, with None for any that gave no new picture."""

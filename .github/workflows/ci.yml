@@ -16,6 +16,8 @@ concurrency:
 env:
   # The real recordings may not be redistributed, so the tests that need them are skipped.
   FLOCK_SLAM_DATA: none
+  # These containers have no conda to install Gazebo with.
+  FLOCK_SLAM_GAZEBO: none
 
 jobs:
   test:

@@ -1,7 +1,6 @@
 """The pinhole camera with radial-tangential distortion."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +21,6 @@ class RadTanCamera(Camera):
     def _undistort(self, distorted: Array) -> Array:
         return undistort_all(distorted, self._as_rational)
 
-    @cached_property
+    @property
     def _as_rational(self) -> Array:
-        return np.append(self._coefficients(5), np.zeros(3))
+        return np.array((*self.distortion[:5], *[0.0] * 8)[:8], dtype=np.float64)

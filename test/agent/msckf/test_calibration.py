@@ -6,10 +6,13 @@ from miscalibrated import RIGHT, ROUGH, Swaying, errors_of
 from scipy.stats import chi2
 from synthetic import CAMERA, NOISE, T_IMU_CAM, Circling, Room, ns, numeric_jacobian
 
+from flock_slam.agent.msckf.calibration import rim_weights
 from flock_slam.agent.msckf.filter import PIXEL_SIGMA, Filter
 from flock_slam.agent.msckf.noise_meter import NoiseMeter
 from flock_slam.agent.msckf.reprojection import IMAGE_TERMS, linearise_tracks, observe
 from flock_slam.agent.msckf.state import CALIBRATION, FIRST_CLONE, Motion, Start
+from flock_slam.frontend.tracker import Tracks
+from flock_slam.geometry.image_warp import centred
 from flock_slam.geometry.lie import inverse, log_so3, transform
 from flock_slam.model.calibration import READOUT, ROUGH_SIGMAS, SIZE, extrinsics_of
 from flock_slam.model.samples import ImuSamples
@@ -89,10 +92,20 @@ def test_a_rough_calibration_and_a_rolling_shutter_are_learnt():
     assert focal < 0.003 and turn_deg < 0.2 and readout_s < 0.002 and error_m < 0.1
 
 
+class AsModelled(Swaying):
+    """Its noise grows toward the image's corners, as the filter assumes."""
+
+    def tracks(self, room, t, sigma_px):
+        exact = super().tracks(room, t, 0.0)
+        sigmas = sigma_px / rim_weights(centred(CAMERA, exact.pixels))[:, None]
+        pixels = exact.pixels + self.random.normal(size=exact.pixels.shape) * sigmas
+        return Tracks.at(CAMERA, exact.ids, pixels, exact.ages)
+
+
 def test_the_calibration_is_consistent_over_seeded_runs():
     runs, nees = 8, []
     for seed in range(runs):
-        estimate = flown(Swaying(5.0, seed=seed, phase=seed), 5.0)[0].camera.estimate(NOISE)
+        estimate = flown(AsModelled(5.0, seed=seed, phase=seed), 5.0)[0].camera.estimate(NOISE)
         nees.append(estimate.correction @ np.linalg.solve(estimate.covariance, estimate.correction))
     low, high = chi2.ppf([0.001, 0.999], SIZE * runs) / runs
     assert low < np.mean(nees) < high

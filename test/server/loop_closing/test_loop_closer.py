@@ -171,7 +171,7 @@ def test_maps_that_missed_each_other_merge_at_the_last_unless_pinned(monkeypatch
     streams = a.keyframes(ROOM, "a", until(3)), b.keyframes(ROOM, "b", until(3))
     server = Server(ServerSettings())
     with monkeypatch.context() as in_flight:
-        in_flight.setattr("flock_slam.server.loop_closing.loop_closer.convincing", lambda *_: False)
+        in_flight.setattr("flock_slam.server.loop_closing.loop_closer.lack_of", lambda *_: "more")
         assert serve(server, *streams).map_ids == [0, 1]
     if pinned:
         server.pin()

@@ -15,6 +15,7 @@ from flock_slam.agent.msckf.reprojection import (
     ROW_TIME,
     TWIST,
     VIEW_SIZE,
+    WEIGHT_SLOPE,
 )
 from flock_slam.agent.msckf.state import CALIBRATION, FilterState
 from flock_slam.geometry.arrays import Array
@@ -90,7 +91,8 @@ class OnlineCalibration:
         camera = self._given.camera
         views, pixels = np.empty((len(xy), VIEW_SIZE)), camera.pixels_of(xy)
         views[:, POSITION] = positions = centred(camera, pixels)
-        weights = rim_weights(positions) / self.pixel_noise.sigma
+        rim = rim_weights(positions)
+        weights = rim / self.pixel_noise.sigma
         views[:, GAIN] = half_diagonal(camera) * weights
         views[:, ROW] = rows = row_shares(camera, pixels)
         views[:, TWIST] = twists = self._state.twists[clones]
@@ -104,6 +106,9 @@ class OnlineCalibration:
             :, None, None
         ]
         views[:, 2:6] = slopes[:, :, :2].reshape(-1, 4)
+        outward = (positions[:, :, None] * slopes[:, :, :2]).sum(axis=1) / views[:, GAIN, None]
+        steepness = -8.0 * (1.0 - rim) / np.maximum(np.square(positions).sum(axis=1), 1e-9)
+        views[:, WEIGHT_SLOPE] = steepness[:, None] * outward
         views[:, CURVATURE] = slopes[:, :, 2:].reshape(-1, 6)
         return views
 

@@ -23,7 +23,8 @@ ROW = 9  # from -0.5 at the top of the image to 0.5 at the bottom
 ROW_TIME = 10  # seconds from the camera's pose to the exposure of that row
 TWIST = slice(_TURN_RATE, _VELOCITY + 3)  # the camera's turn rate and velocity, in its own frame
 CURVATURE = slice(_CURVATURE, _CURVATURE + 6)  # xx, xy, yy: of the whitened column, then the row
-VIEW_SIZE = CURVATURE.stop
+WEIGHT_SLOPE = slice(CURVATURE.stop, CURVATURE.stop + 2)  # of the whitening's logarithm, by x and y
+VIEW_SIZE = WEIGHT_SLOPE.stop
 IMAGE_TERMS = 1 + WARP_TERMS  # the readout time, then the warp's
 DEPTH_TERMS = 2  # a measured inverse depth's offset, and the error of its scale
 FURTHER_TERMS = DEPTH_TERMS + 6  # those, then a further camera's extrinsics
@@ -72,22 +73,23 @@ def observe(
         columns += calibrating
     if not out[2, 0] > MIN_FORWARD:
         return False
-    scale = 1.0 / out[2, 0]
+    scale, weight = 1.0 / out[2, 0], 1.0
     x, y = out[0, 0] * scale, out[1, 0] * scale
     ex, ey, a, b, c, d = view[0] - x, view[1] - y, view[2], view[3], view[4], view[5]
     if len(view) == VIEW_SIZE:
         # Jacobians are taken where the landmark is expected. Where it was measured, they would
         # hold the noise, and that would bias the focal length by a per cent or more.
         k = _CURVATURE
+        weight = max(1.0 - view[k + 6] * ex - view[k + 7] * ey, 0.5)
         a, b = a - view[k] * ex - view[k + 1] * ey, b - view[k + 1] * ex - view[k + 2] * ey
         c, d = c - view[k + 3] * ex - view[k + 4] * ey, d - view[k + 4] * ex - view[k + 5] * ey
-    out[0, 0] = 0.5 * ((a + view[2]) * ex + (b + view[3]) * ey)
-    out[1, 0] = 0.5 * ((c + view[4]) * ex + (d + view[5]) * ey)
+    out[0, 0] = 0.5 * weight * ((a + view[2]) * ex + (b + view[3]) * ey)
+    out[1, 0] = 0.5 * weight * ((c + view[4]) * ex + (d + view[5]) * ey)
     for j in range(1, columns):
         dx, dy = (out[0, j] - x * out[2, j]) * scale, (out[1, j] - y * out[2, j]) * scale
-        out[0, j], out[1, j] = a * dx + b * dy, c * dx + d * dy
+        out[0, j], out[1, j] = weight * (a * dx + b * dy), weight * (c * dx + d * dy)
     if calibrating:
-        gain, at = view[GAIN], _X
+        gain, at = weight * view[GAIN], _X
         warp_basis(view[at] - out[0, 0] / gain, view[at + 1] - out[1, 0] / gain, out[:, 11:])
         for j in range(11, 10 + IMAGE_TERMS):
             out[0, j], out[1, j] = -gain * out[0, j], -gain * out[1, j]

@@ -23,6 +23,7 @@ _RANGED_SPAN_NS, _RANGED_FRAMES = 190_000_000, 3  # what will do where depth giv
 _RETRY_NS = 240_000_000
 _MAX_SCALE_SPREAD = 0.08  # for a start in motion; steady flight reveals no scale
 _EARLY_SCALE_SPREAD = 0.05  # before the span is whole, when a little patience would do better
+_UNSYNCHRONISED_S = 0.02  # such a time offset is worth the whole span to find
 _PATIENCE_NS = 2_500_000_000  # the spread that is accepted doubles with each such wait
 _NOTABLY_LATE_S, _LATE_NS = 0.01, 45_000_000  # of images on the IMU's clock: at least, at most
 _IMAGE_NS = 290_000_000  # between the images that are kept, to make keyframes of
@@ -106,6 +107,9 @@ class Starter:
             found = fit_start(imu, covered or views, mounted, self._noise.spectra, spread)
         if isinstance(found, str):
             self.lacking = found
+            return None
+        is_early = span_ns < _SPAN_NS and not ranged
+        if is_early and abs(found.time_offset_s - mounted.time_offset_s) > _UNSYNCHRONISED_S:
             return None
         return found, views[0][0]
 

@@ -14,6 +14,7 @@ from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.server.map.atlas import Atlas
 from flock_slam.server.map.intrinsics import IntrinsicsCorrection, correction_sigmas
+from flock_slam.server.map.run import Run
 
 MAX_IMU_SPAN_S = 2.0
 CAUCHY_WIDTH = 1.5  # standard deviations
@@ -185,12 +186,20 @@ def problem_of(
         {
             k: (run.lens, correction_sigmas(run.reach))
             for k, run in runs.items()
-            if not (run.rig.has_imu or run.baseline.any())  # disparities would have to follow
+            if _refines_intrinsics(run, in_flight)
         },
         ties=ties[ties[:, 0] >= 0],
         runs=table.run[ids],
         metric=atlas.metric_odometry(ids),
     )
+
+
+def _refines_intrinsics(run: Run, in_flight: bool) -> bool:
+    """Of a camera with no IMU. A stereo pair's disparities would have to follow, and a depth
+    camera's bias must settle first, or the focal length takes its place."""
+    if run.rig.has_imu or run.baseline.any():
+        return False
+    return not (run.metric_odometry and in_flight)
 
 
 def with_cameras(atlas: Atlas, problem: Problem, first_free: int = 0) -> Problem:

@@ -187,7 +187,8 @@ class SelfCalibration:
     def _priors(self, H: Array, neg_gradient: Array) -> tuple[Array, Array]:
         """As `chosen_priors`, with those of the depths' biases, which are not chosen."""
         first, biases = self._first_bias, np.diag(self._depths.sigmas**-2.0)
-        firm = biases * _COVARIANCE_INFLATION
+        # An IMU claims to know scale better than it does, so the prior on that is made as firm.
+        firm = biases * np.resize([1.0, _COVARIANCE_INFLATION], len(biases))
         if not first:
             return firm, biases
         cross = H[first:, :first]

@@ -61,6 +61,9 @@ class Recorder:
         imu = ImuSamples(stamps_ns, gyro, accel)
         poses = np.array([each.transform() for each in self._truth])
         truth = Trajectory(np.array([each.stamp_ns for each in self._truth]), poses)
+        both_ns = max(imu.stamps_ns[0], truth.stamps_ns[0])  # one may have come before `begin`
+        imu, since = imu[imu.stamps_ns >= both_ns], truth.stamps_ns >= both_ns
+        truth = Trajectory(truth.stamps_ns[since], poses[since])
         write_euroc(self._folder, self._rig, imu, [], truth, cameras=len(self._images))
         for index, images in enumerate(self._images):
             rows = ["#timestamp [ns],filename", *(f"{each},{each}.jpg" for each in images)]

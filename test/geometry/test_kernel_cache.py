@@ -76,7 +76,7 @@ def test_of_processes_that_start_together_one_compiles_and_a_waiting_one_can_be_
             subprocess.Popen([sys.executable, "-c", TOGETHER], **options) for _ in "abc"
         )
         assert [each.stdout.readline() for each in (stopped, *others)] == ["waits\n"] * 3
-        stopped.send_signal(signal.SIGINT)
-        assert stopped.wait(timeout=300) == 130
+        stopped.send_signal(signal.SIGTERM)  # a background job ignores SIGINT
+        assert stopped.wait(timeout=300) == 128 + signal.SIGTERM
     said = sorted(each.communicate(timeout=300)[0] for each in others)
     assert said == ["4\n", "compiles outer\ncompiles inner\n4\n"]

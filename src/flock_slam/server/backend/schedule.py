@@ -23,7 +23,7 @@ from flock_slam.server.optimiser import Job, Solution
 _GROWTH = 0.25
 _BIAS_MISMATCH = 0.05  # m/s^2; this, or a loop, halves the wait
 _MIN_NEW_KEYFRAMES = 8
-_QUICK = (60, 4)  # observations a keyframe, iterations
+_QUICK = (120, 4)  # observations a keyframe, iterations
 _THOROUGH = (200, 8)
 _THOROUGH_ROUNDS = 2  # between them, outliers are dropped and every keyframe is matched again
 _REMATCHES_A_STEP = 4

@@ -183,9 +183,18 @@ class AgentNode:
         self._flight.follow_imu(self._topics.publish_odometry)
         if self._flight.ready:
             self._process_image()
+        self._note_map()
         self._has_news |= self._status.update()
         if sending.due():
             self._link.send()
+
+    def _note_map(self) -> None:
+        """By the server's answers, which on a slow link may follow the last image."""
+        run = self._flight.run
+        map_id = run.map_ids.get(run.agent.run_id) if run else None
+        if map_id is not None and map_id != self._map_id:
+            self._log.info(f"now in {names.map_frame(self._options.map_frame, map_id)}")
+        self._map_id = map_id
 
     def _process_image(self) -> None:
         try:
@@ -201,9 +210,6 @@ class AgentNode:
                 self._topics.publish_odometry(output.odometry)
             self._topics.publish_pose(output)
             self._health.note_pose(received_ns)
-            if output.map_id not in (None, self._map_id):
-                self._log.info(f"now in {self._topics.frame_of(output)}")
-            self._map_id = output.map_id
         if self._flight.run is not None:
             self._tracks.follow(self._flight.run.agent)
 

@@ -3,7 +3,7 @@ import pytest
 from synthetic import NOISE, Circling, ns, numeric_jacobian
 
 from flock_slam.geometry.lie import exp_so3, log_so3
-from flock_slam.geometry.preintegration import integrate, preintegrate, propagate
+from flock_slam.geometry.preintegration import imu_steps, integrate, preintegrate, propagate
 from flock_slam.model.samples import GRAVITY_M_S2
 from flock_slam.server.backend.global_ba import preintegrated
 from flock_slam.server.backend.problem import Link
@@ -60,3 +60,13 @@ def test_the_invariant_transition_matches_a_numeric_one():
         return np.concatenate([log_so3(turn), v1 - turn @ v, p1 - turn @ p, d[9:]])
 
     assert transition == pytest.approx(numeric_jacobian(error_after, 15), abs=1e-3)
+
+
+def test_a_slow_imus_steps_integrate_a_parabola_exactly_but_do_not_bend_across_a_gap():
+    stamps_ns = np.append(np.arange(6) * 20_000_000, 400_000_000)
+    values = np.outer((stamps_ns / 1e9) ** 2, [1.0, -2.0, 3.0])
+    steps = imu_steps(stamps_ns, values, -values, 27_000_000, 91_000_000)
+    true = (0.091**3 - 0.027**3) / 3 * np.array([1.0, -2.0, 3.0])
+    np.testing.assert_allclose(steps[:, 0] @ steps[:, 1:], np.append(true, -true))
+    (gap,) = imu_steps(stamps_ns, values, -values, 100_000_000, 400_000_000)
+    np.testing.assert_allclose(gap[1:4], values[-2:].mean(axis=0))

@@ -5,12 +5,17 @@ import numpy as np
 from flock_slam.geometry.arrays import Array, kernel
 from flock_slam.geometry.lie import exp_so3, hat, mat_mat, mat_vec
 
+_SLOW_NS = 12_000_000  # between samples
+_EVEN_SHARE = 0.1  # periods that differ by more have a gap between them
+
 
 @kernel
 def imu_steps(stamps_ns: Array, gyro: Array, accel: Array, start_ns: int, end_ns: int) -> Array:
-    """The interval cut at each sample: rows of seconds, then gyro and accel at the step's middle.
+    """The interval cut at each sample: rows of seconds, then mean gyro and accel.
 
-    Outside the samples, the nearest one is held. Back in time, the seconds are negative.
+    Outside the samples, the nearest one is held. Back in time, the seconds are negative. Straight
+    lines between a slow IMU's samples would lose 8% of a motion at 8 Hz, so there the signal is
+    the parabola through the sample before them too.
     """
     backwards = end_ns < start_ns
     if backwards:
@@ -31,6 +36,18 @@ def imu_steps(stamps_ns: Array, gyro: Array, accel: Array, start_ns: int, end_ns
         for axis in range(3):
             steps[row, 1 + axis] = gyro[a, axis] + share * (gyro[b, axis] - gyro[a, axis])
             steps[row, 4 + axis] = accel[a, axis] + share * (accel[b, axis] - accel[a, axis])
+        period_ns = stamps_ns[b] - stamps_ns[a]
+        if a == 0 or period_ns < _SLOW_NS:
+            continue
+        if abs(stamps_ns[a] - stamps_ns[a - 1] - period_ns) < _EVEN_SHARE * period_ns:
+            bend = 0.5 * (share * (share - 1.0) + ((to_ns - from_ns) / period_ns) ** 2 / 12.0)
+            for axis in range(3):
+                steps[row, 1 + axis] += bend * (
+                    gyro[b, axis] - 2 * gyro[a, axis] + gyro[a - 1, axis]
+                )
+                steps[row, 4 + axis] += bend * (
+                    accel[b, axis] - 2 * accel[a, axis] + accel[a - 1, axis]
+                )
     return steps[::-1].copy() if backwards else steps
 
 

@@ -43,7 +43,7 @@ from flock_slam.replay.radio import Radio
 from flock_slam.replay.server_driver import ServerDriver
 from flock_slam.replay.team import fly
 from flock_slam.ros.availability import require_ros
-from flock_slam.runtime.worker import Worker
+from flock_slam.runtime.pool import Pool
 from flock_slam.sim.recorded import find_flight
 
 _FLIGHTS = ("MH_01_flight", "MH_03_flight")
@@ -85,7 +85,7 @@ class Bench:
                 flight = Flight(name, open_recording(path, duration_s=duration_s))
                 tapped = _Tapped(flight, settings.agent, self.scratch / name)
                 drivers.append(stack.enter_context(closing(tapped)))
-            server_driver = ServerDriver(settings.server, stack.enter_context(Worker()))
+            server_driver = ServerDriver(settings.server, stack.enter_context(Pool()))
             fly(drivers, server_driver, Radio(), lambda *_: None)
         return {driver.name: int(driver.agent.matches_to_other_agents) for driver in drivers}
 

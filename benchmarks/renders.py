@@ -36,6 +36,8 @@ def cached_flights(
         set() if scenario.world.street else {"street"}
     )
     unused = {"depth": not scenario.depth, "cameras": scenario.cameras == 1, "world": world}
+    if scenario.team and "spacing_m" not in scenario.team.model_fields_set:
+        unused["team"] = {"spacing_m"}
     described = scenario.model_dump_json(exclude={key: x for key, x in unused.items() if x})
     digest = hashlib.sha256(described.encode()).hexdigest()[:8]
     whole = cache / f"{Path(scenario_name).stem}-v{RENDERER_VERSION}-{digest}"

@@ -1,6 +1,7 @@
 """A server fed with recorded streams, on the clock that `flock-slam run` keeps, and its meters."""
 
 import os
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,25 +19,28 @@ from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.model.settings import ServerSettings
 from flock_slam.replay.server_driver import ServerDriver
 from flock_slam.report.scores import ate
+from flock_slam.runtime.pool import Pool
 from flock_slam.runtime.runs import joined
-from flock_slam.runtime.worker import Worker
 
 _TICK_NS = 50_000_000  # between keyframes, feedback and solutions still move
 # Between the two keyframes of a merge. A right one errs by centimetres, a wrong one by metres.
 _WRONG_M, _WRONG_RAD = 1.0, 0.2
 
 
-class _MeteredWorker(Worker):
-    def __init__(self) -> None:
-        super().__init__()
-        self.jobs_s: list[float] = []
+class _MeteredPool(Pool):
+    """`tasks_s` is the CPU time of all that may run in parallel, on whichever thread it did."""
 
-    def result(self) -> Any:
-        before_s = self.cpu_s
-        try:
-            return super().result()
-        finally:
-            self.jobs_s.append(self.cpu_s - before_s)
+    tasks_s = began_last_s = 0.0
+
+    def run(self, tasks: Sequence[Any]) -> list[Any]:
+        before_s = time.thread_time() + self.mapping_s
+        results = super().run(tasks)
+        self.tasks_s += time.thread_time() + self.mapping_s - before_s
+        return results
+
+    def submit(self, job: object, urgent: bool = False) -> Any:
+        self.began_last_s = self.jobs_s
+        return super().submit(job, urgent)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Served:
     longest_turn: tuple[float, str]  # while agents flew, with the stage that took most of it
     memory_mb: float | None  # of this process and the worker
     warnings: list[str]
+    serial_s: float  # of the main thread in flight, without what other threads could do
 
     @property
     def maps(self) -> int:
@@ -62,11 +67,11 @@ class Served:
 
 
 class Station:
-    """A turn takes at most one keyframe, a solution and a snapshot, and then gives feedback."""
+    """A turn takes the keyframes of 50 ms, solutions and snapshots, and then gives feedback."""
 
-    def __init__(self, settings: ServerSettings, **options: Any) -> None:
-        self._worker = _MeteredWorker()
-        self.server_driver = ServerDriver(settings, self._worker, **options)
+    def __init__(self, settings: ServerSettings, workers: int = 1, **options: Any) -> None:
+        self.pool = _MeteredPool(workers)
+        self.server_driver = ServerDriver(settings, self.pool, **options)
         self.now_ns = 0
         self._truths: dict[str, Trajectory] = {}
         self._longest_turn = (0.0, "")
@@ -75,7 +80,7 @@ class Station:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._worker.close()
+        self.pool.close()
 
     def fly(self, streams: Sequence[Stream], stop: Callable[[], object] = lambda: False) -> None:
         """Play the streams together, from now. `stop` is asked after each keyframe."""
@@ -90,6 +95,7 @@ class Station:
 
     def conclude(self) -> Served:
         before_s = sum(self.server_driver.stage_s().values())
+        serial_s = before_s - self.pool.jobs_s - self.pool.tasks_s
         result = self.server_driver.conclude()
         stage_s, error = self.server_driver.stage_s(), None
         if len(result.map_ids) == 1:
@@ -98,11 +104,12 @@ class Station:
             result,
             error and error.ate_m,
             stage_s,
-            self._worker.jobs_s[-1] if self._worker.jobs_s else 0.0,
+            self.pool.jobs_s - self.pool.began_last_s,
             sum(stage_s.values()) - before_s,
             self._longest_turn,
             peak_mb(os.getpid()),
             self.server_driver.warnings(),
+            serial_s,
         )
 
     def _turn(self, packets: list[bytes], now_ns: int) -> None:

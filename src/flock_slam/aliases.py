@@ -155,6 +155,7 @@ ALIASES = {
     "ros.player:Playback": "ros.player.node:Playback",
     "ros.player:Player": "ros.player.node:Player",
     "ros.player:run_player": "ros.player.node:run_player",
+    "server.backend.global_ba:preintegrated": "server.backend.motion_graph:preintegrated",
     "server.backend.problem:Problem.sightings": "observations",
     "server.backend.problem:Sightings": "Observations",
     "server.loop_closing.bag_of_words:WordIndex": "BagOfWordsIndex",

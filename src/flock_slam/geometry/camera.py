@@ -56,6 +56,11 @@ class Camera(ABC):
         here, along_x, along_y = moved.reshape(3, -1, 2)
         return np.stack([along_x - here, along_y - here], axis=2) / step
 
+    def magnifications(self, xy: Array) -> Array:
+        """Pixels (N,) to a unit of `xy`, as the geometric mean over both directions."""
+        a, b, c, d = self.pixel_jacobians(xy).reshape(-1, 4).T
+        return np.sqrt(np.abs(a * d - b * c))
+
     def _coefficients(self, count: int) -> Array:
         """The first `count` coefficients, with zeros for those not given."""
         return np.array((*self.distortion, *[0.0] * count)[:count], dtype=np.float64)

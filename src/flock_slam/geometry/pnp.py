@@ -4,7 +4,8 @@ import cv2
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, kernel
-from flock_slam.geometry.lie import apply, exp_so3, hat, inverse, log_so3, transform
+from flock_slam.geometry.cholesky import solve_positive
+from flock_slam.geometry.lie import apply, exp_so3, hat, inverse, log_so3, mat_mat, transform
 
 MAX_ERROR = 3.0  # standard deviations; a larger reprojection error marks a wrong match
 MIN_DEPTH_M = 0.1
@@ -45,19 +46,34 @@ def refine_pose(
         T_view_cam = np.eye(4)[None]
     prior = np.repeat(prior_sigmas, 3) ** -2.0
     points_cam = apply(inverse(T_world_cam), points)
-    xy, sigmas = xy.astype(np.float64), sigmas.astype(np.float64)
-    T_new_old = np.eye(4)
+    seen = (np.ascontiguousarray(each, np.float64) for each in (xy, sigmas, T_view_cam))
+    return T_world_cam @ inverse(_refined(points_cam, next(seen), next(seen), next(seen), prior))
+
+
+@kernel
+def _refined(points_cam: Array, xy: Array, sigmas: Array, T_view_cam: Array, prior: Array) -> Array:
+    """The `T_new_old` of the camera."""
+    T, points = np.eye(4), np.empty_like(points_cam)
     for iteration in range(_ITERATIONS):
         width = max(8.0 * 0.5**iteration, 1.5)  # a wide loss first, so a poor start still converges
-        H, neg_gradient = _normal_equations(
-            apply(T_new_old, points_cam), xy, sigmas, T_view_cam, width
-        )
-        moved = np.concatenate([log_so3(T_new_old[:3, :3].copy()), T_new_old[:3, 3]])
-        step = np.linalg.solve(H + np.diag(prior), neg_gradient - prior * moved)
-        T_new_old = transform(exp_so3(step[:3]), step[3:]) @ T_new_old
-        if iteration > 2 and np.abs(step).max() < 1e-4:
+        for i in range(len(points)):
+            x, y, z = points_cam[i, 0], points_cam[i, 1], points_cam[i, 2]
+            for j in range(3):
+                points[i, j] = T[j, 0] * x + T[j, 1] * y + T[j, 2] * z + T[j, 3]
+        H, step = _normal_equations(points, xy, sigmas, T_view_cam, width)
+        turn, largest = log_so3(T[:3, :3].copy()), 0.0
+        for j in range(6):
+            H[j, j] += prior[j]
+            step[j] -= prior[j] * (turn[j] if j < 3 else T[j - 3, 3])
+        solve_positive(H, step)
+        moved = mat_mat(exp_so3(step[:3]), T[:3])
+        for i in range(3):
+            largest = max(largest, abs(step[i]), abs(step[3 + i]))
+            for j in range(4):
+                T[i, j] = moved[i, j] + step[3 + i] * (j == 3)
+        if iteration > 2 and largest < 1e-4:
             break
-    return T_world_cam @ inverse(T_new_old)
+    return T
 
 
 def pose_information(T_world_cam: Array, points: Array, xy: Array, sigmas: Array) -> Array:

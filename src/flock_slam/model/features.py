@@ -37,7 +37,6 @@ class Features:
         xy[~placed] = 0.0
         pixel_sigmas = _DETECTED_SIGMA_PX * LEVEL_SCALE ** keyframe.levels.astype(np.float64)
         pixel_sigmas[: len(keyframe.track_ids)] = _TRACKED_SIGMA_PX
-        magnification = np.sqrt(np.abs(np.linalg.det(camera.pixel_jacobians(xy))))
-        sigmas = pixel_sigmas / magnification
+        sigmas = pixel_sigmas / camera.magnifications(xy)
         xy[~placed] = _NOWHERE
         return Features(xy, sigmas, np.concatenate([carried_words, packed(keyframe.descriptors)]))

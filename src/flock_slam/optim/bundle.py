@@ -82,7 +82,7 @@ def linearise(
         np.ascontiguousarray(each, float) for each in (T_world_cam, pivots, *points, *measured)
     )
     given: tuple[Any, ...] = (*indices, *values, cauchy_width, min_depth, *blocks)
-    return blocks, _accumulate(*given)
+    return blocks, accumulate(*given)
 
 
 class SchurComplement:
@@ -95,7 +95,7 @@ class SchurComplement:
     def __init__(self, blocks: Blocks, point_information: Array) -> None:
         U, pose_neg_gradients, V, point_neg_gradients, W = blocks
         V.reshape(-1, 9)[:, ::4] += point_information
-        _whiten(V, point_neg_gradients, W)
+        whiten_points(V, point_neg_gradients, W)
         self._roots, self._point_neg_gradients = V, point_neg_gradients.ravel()
         self._coupling = W.reshape(3 * len(V), 6 * len(U))
         self.H: Array = -(self._coupling.T @ self._coupling)
@@ -122,7 +122,7 @@ def nudge_pose(T_world_body: Array, error: Array) -> None:
 
 
 @fast_kernel
-def _accumulate(
+def accumulate(
     slots: Array,
     cameras: Array,
     points: Array,
@@ -141,6 +141,7 @@ def _accumulate(
     point_neg_gradients: Array,
     W: Array,
 ) -> Array:
+    """`linearise`, for other kernels: it adds to the blocks, and gives the errors."""
     errors, J = np.full(len(xy), np.inf), np.empty(9)  # by rotation, position and point
     for i in range(len(xy)):
         k, m = cameras[i], points[i]
@@ -187,19 +188,25 @@ def _accumulate(
 
 
 @fast_kernel
-def _whiten(V: Array, neg_gradients: Array, W: Array) -> None:
+def invert_root(L: Array) -> None:
+    """Replace a (3, 3) Hessian, given by its lower half, by the inverse of its Cholesky factor."""
+    a = 1.0 / np.sqrt(L[0, 0])
+    p, q = L[1, 0] * a, L[2, 0] * a
+    c = 1.0 / np.sqrt(L[1, 1] - p * p)
+    r = (L[2, 1] - q * p) * c
+    f = 1.0 / np.sqrt(L[2, 2] - q * q - r * r)
+    b, e = -p * a * c, -r * c * f
+    L[0, 0], L[1, 0], L[1, 1], L[2, 0], L[2, 1], L[2, 2] = a, b, c, -(q * a + r * b) * f, e, f
+    L[0, 1] = L[0, 2] = L[1, 2] = 0.0
+
+
+@fast_kernel
+def whiten_points(V: Array, neg_gradients: Array, W: Array) -> None:
     """Replace each V by the inverse of its Cholesky factor, and multiply the others by that."""
     for m in range(len(V)):
         L, g = V[m], neg_gradients[m]
-        a = 1.0 / np.sqrt(L[0, 0])
-        p, q = L[1, 0] * a, L[2, 0] * a
-        c = 1.0 / np.sqrt(L[1, 1] - p * p)
-        r = (L[2, 1] - q * p) * c
-        f = 1.0 / np.sqrt(L[2, 2] - q * q - r * r)
-        b, e = -p * a * c, -r * c * f
-        d = -(q * a + r * b) * f
-        L[0, 0], L[1, 0], L[1, 1], L[2, 0], L[2, 1], L[2, 2] = a, b, c, d, e, f
-        L[0, 1] = L[0, 2] = L[1, 2] = 0.0
+        invert_root(L)
+        a, b, c, d, e, f = L[0, 0], L[1, 0], L[1, 1], L[2, 0], L[2, 1], L[2, 2]
         g[0], g[1], g[2] = a * g[0], b * g[0] + c * g[1], d * g[0] + e * g[1] + f * g[2]
         for j in range(W.shape[2]):
             x, y, z = W[m, 0, j], W[m, 1, j], W[m, 2, j]

@@ -54,7 +54,7 @@ class ImuFactor:
     def evaluate(self, poses: Array, velocities: Array, biases: Array) -> tuple[Array, Array]:
         """The residual (15,) in its own units, and its Jacobian (15, 30) by the two states."""
         measured = self.seconds, self.bias, self.R, self.gains, self.by_bias
-        return _evaluate(*measured, *map(np.ascontiguousarray, (poses, velocities, biases)))
+        return imu_residual(*measured, *map(np.ascontiguousarray, (poses, velocities, biases)))
 
 
 def add_chain(H: Array, neg_gradient: Array, residuals: Array, J: Array) -> None:
@@ -67,9 +67,10 @@ def add_chain(H: Array, neg_gradient: Array, residuals: Array, J: Array) -> None
 
 
 @kernel
-def _evaluate(
+def imu_residual(
     dt: float, bias: Array, R: Array, gains: Array, by_bias: Array, T: Array, v: Array, b: Array
 ) -> tuple[Array, Array]:
+    """`ImuFactor.evaluate`, for other kernels."""
     back, gained, pushed = np.empty((3, 3)), np.empty(3), np.empty(3)
     for i in range(3):
         fall = GRAVITY_M_S2 * dt if i == 2 else 0.0

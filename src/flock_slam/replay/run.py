@@ -41,7 +41,7 @@ from flock_slam.runtime.outputs import (
     write_runs,
     write_trajectory,
 )
-from flock_slam.runtime.worker import Worker
+from flock_slam.runtime.pool import Pool
 
 __all__ = ["Flight", "LinkFaults", "Outcome", "Radio", "run_team"]
 
@@ -74,6 +74,8 @@ def run_team(
     vocabulary: PathLike | None = None,
     dense: DenseSettings | None = None,
     ranging: Ranging | None = None,
+    workers: int | None = None,
+    cluster: str = "",
 ) -> Outcome:
     """Fly all `flights` together, and replace the result in `out` if that succeeds.
 
@@ -82,15 +84,17 @@ def run_team(
     byte, call `flock_slam.threads.pin_threads` before importing this module. `radio` is the link,
     by default a perfect one. `saved_map` is a map file to continue from, or only to localise in.
     `vocabulary` is a DBoW file, for place recognition. `dense` is for the team's mesh.
-    With no server, each agent fuses its own part of `ranging` on board.
+    With no server, each agent fuses its own part of `ranging` on board. The server has so many
+    `workers`, or sends its jobs to the Dask `cluster` at that address; the result is the same.
     """
     flights, out = flights_of(flights), as_path(out)
     saved_map, vocabulary = (None if x is None else as_path(x) for x in (saved_map, vocabulary))
     _check(flights)
     if saved_map is not None or localize_only:
         _check_saved_map(saved_map, localize_only, use_server, out)
-    if vocabulary is not None and not use_server:
-        raise SettingsError("--vocabulary is for the server; leave out --no-server")
+    for flag, given in (("vocabulary", vocabulary), ("workers", workers), ("cluster", cluster)):
+        if given and not use_server:
+            raise SettingsError(f"--{flag} is for the server; leave out --no-server")
     thin = ranging is not None and (ranging.thin or not use_server)
     if ranging is not None and (localize_only or (thin and saved_map is not None)):
         flags = "--thin with --map" if thin else "--ranges with --localize-only"
@@ -108,14 +112,14 @@ def run_team(
         server_driver = None
         saved: Sequence[MappedTrajectory] = ()
         if use_server:
-            worker = stack.enter_context(Worker())
+            pool = stack.enter_context(Pool(workers, cluster))
             from flock_slam.replay.server_driver import ServerDriver
             from flock_slam.runtime.retrieval import index_for
 
             index = index_for(vocabulary)
             radios = None if ranging is None else ranging.radios
             server_driver = ServerDriver(
-                settings.server, worker, saved_map, localize_only, index, radios
+                settings.server, pool, saved_map, localize_only, index, radios
             )
             saved = server_driver.glance().trajectories
         for has_imu in {each.recording.rig.has_imu for each in flights}:

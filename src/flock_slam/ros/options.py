@@ -99,6 +99,10 @@ class ServerOptions(Options):
         default="", description="Serve the live page on this PORT, or HOST:PORT; empty for none."
     )
     mesh: bool = Field(default=False, description="Join the meshers' sub-volumes into one mesh.")
+    workers: int = Field(
+        default=0, ge=0, le=256, description="Threads and processes; 0 takes all cores but one."
+    )
+    cluster: str = Field(default="", description="A Dask scheduler's address, to send jobs to.")
 
 
 class RigOptions(BaseModel):

@@ -1,13 +1,16 @@
 """Tells an agent what it lacks of the map around it, and what has moved."""
 
+from functools import partial
+
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, rows_in
-from flock_slam.geometry.lie import angle_of, inverse
-from flock_slam.geometry.similarity import scaled, stretched
+from flock_slam.geometry.lie import inverse
+from flock_slam.geometry.similarity import scaled
 from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback
+from flock_slam.server.lockstep import Steps, alone
 from flock_slam.server.map.atlas import Atlas, strongest
-from flock_slam.server.map.observations import likely_looks, observations_of
+from flock_slam.server.map.observations import likely_looks, seen_by_any
 from flock_slam.server.map.run import Run
 
 _MARGIN = 1.3  # on the field of view: the agent has flown on since its newest keyframe
@@ -32,19 +35,26 @@ class Mirror:
         self._map_id = None
 
     def feedback(self, atlas: Atlas, run: Run, keyframe_count: int) -> Feedback:
+        return alone(self.composing(atlas, run, keyframe_count))
+
+    def composing(self, atlas: Atlas, run: Run, keyframe_count: int) -> Steps[Feedback]:
+        """`feedback`, in steps."""
         if whole := self._map_id != run.map_id:
             self._map_id, self._keyframes, self._ids = run.map_id, {}, self._ids[:0]
         table, newest = atlas.keyframes, run.keyframes[-1]
         views = atlas.with_followers([newest]).tolist()
         count = -(-keyframe_count // max(int((table.feature_count[views] > 0).sum()), 1))
-        each_ones = [strongest(atlas.covisibility(view), count, 1).tolist() for view in views]
+        rows_shared = yield lambda: list(map(atlas.covisibility, views))
+        each_ones = [strongest(shared, count, 1).tolist() for shared in rows_shared]
         covisible = np.array(list(dict.fromkeys(sum(each_ones, [])))[:keyframe_count], np.int64)
-        posed = [k for k in covisible.tolist() if self._keyframe_moved(atlas, k)]
+        posed = self._moved_keyframes(atlas, covisible).tolist()
         known = self._keyframes | {k: table.T_map_cam[k].copy() for k in posed}
         self._keyframes = {k: known[k] for k in covisible.tolist()}
 
-        ids, descriptors = self._choose_points(atlas, views, covisible)
-        positions, from_others = atlas.points.position[ids], _from_others(atlas, run, ids)
+        ids, descriptors = yield from self._choosing_points(atlas, views, covisible)
+        foreign = np.array([other.agent != run.agent for other in atlas.runs])[table.run]
+        from_others = yield partial(seen_by_any, atlas.graph, ids, foreign)
+        positions = atlas.points.position[ids]
         rows = rows_in(self._ids, ids)
         held = rows >= 0
         held[held] = self._from_others[rows[held]] == from_others[held]
@@ -52,7 +62,7 @@ class Mirror:
         theirs[held] = self._positions[rows[held]]
         moved = _noticeable(theirs, positions, table.T_map_cam[newest, :3, 3])
         theirs[moved] = positions[moved]
-        dropped = np.setdiff1d(self._ids, ids[held])
+        dropped = self._ids[rows_in(ids[held], self._ids) < 0]
         self._ids, self._positions, self._from_others = ids, theirs, from_others
         self._sequence += 1
         S_map_imu = scaled(table.T_map_imu[newest], table.odom_scale[newest])
@@ -78,23 +88,24 @@ class Mirror:
             metric=atlas.is_metric(run.map_id),
         )
 
-    def _keyframe_moved(self, atlas: Atlas, keyframe: int) -> bool:
-        if keyframe not in self._keyframes:
-            return True
-        table = atlas.keyframes
-        step = inverse(self._keyframes[keyframe]) @ table.T_map_cam[keyframe]
-        step = stretched(step, 1.0 / table.size[keyframe])
-        return bool(
-            angle_of(step) > _KEYFRAME_MOVED[0] or np.linalg.norm(step[:3, 3]) > _KEYFRAME_MOVED[1]
+    def _moved_keyframes(self, atlas: Atlas, keyframes: Array) -> Array:
+        """Those that the agent lacks, or has elsewhere."""
+        lacking, poses = np.full((4, 4), np.nan), atlas.keyframes.T_map_cam[keyframes]
+        held = np.reshape(
+            [self._keyframes.get(k, lacking) for k in keyframes.tolist()], poses.shape
         )
+        squares = np.square(poses - held)[:, :3]
+        turns, shifts = squares[..., :3].sum(axis=(1, 2)) / 2, squares[..., 3].sum(axis=1)
+        near = shifts <= (_KEYFRAME_MOVED[1] * atlas.keyframes.size[keyframes]) ** 2
+        return keyframes[~(near & (turns <= _KEYFRAME_MOVED[0] ** 2))]
 
-    def _choose_points(
+    def _choosing_points(
         self, atlas: Atlas, views: list[int], covisible: Array
-    ) -> tuple[Array, Array]:
+    ) -> Steps[tuple[Array, Array]]:
         """The best seen of the keyframes' points that are in view: increasing ids, descriptors."""
         points = atlas.well_placed(atlas.points_of(covisible), 3)
         poses, reaches = atlas.keyframes.T_map_cam, [atlas.run_of(view).reach for view in views]
-        looks = [
+        looks = yield lambda: [
             likely_looks(atlas.graph, points, poses[view], _MARGIN * reach)
             for view, reach in zip(views, reaches, strict=True)
         ]
@@ -103,14 +114,6 @@ class Mirror:
         merit = atlas.points.observations[ids] * np.where(rows_in(self._ids, ids) >= 0, 2, 1)
         best = np.sort(strongest(merit, MAX_LOCAL_POINTS, 0))
         return ids[best], descriptors[best]
-
-
-def _from_others(atlas: Atlas, run: Run, points: Array) -> Array:
-    """Which points a keyframe of another agent sees."""
-    features, owners = observations_of(atlas.graph, points)
-    foreign = np.array([other.agent != run.agent for other in atlas.runs])
-    seen = foreign[atlas.keyframes.run[atlas.features.keyframe[features]]]
-    return np.bincount(owners[seen], minlength=len(points)) > 0
 
 
 def _noticeable(before: Array, now: Array, eye: Array) -> Array:

@@ -11,8 +11,8 @@ from flock_slam.geometry.similarity import align_frames, rigid, scale_of, scaled
 from flock_slam.model.calibration import DepthBias
 from flock_slam.model.ranges import RangeResult
 from flock_slam.ranging.fusion import Fused, FusionJob, run_job
-from flock_slam.server.backend.global_ba import calibrate_and_adjust
-from flock_slam.server.backend.pose_graph import Edge, solve_pose_graph, solve_similarity_graph
+from flock_slam.server.backend.global_ba import Adjusted, calibrate_and_adjust
+from flock_slam.server.backend.pose_graph import Edge, corrected_frames
 from flock_slam.server.backend.problem import Observations, Problem, States
 from flock_slam.server.backend.self_calibration import Calibrated
 from flock_slam.server.backend.vibration import accel_spectrum
@@ -25,7 +25,7 @@ class Job:
     """A snapshot of one map. If there are `edges`, their pose graph is solved first.
 
     The first edges are the matches. `claims` gives, for each observation, the match that alone
-    vouches for it, or -1.
+    vouches for it, or -1. With no `iterations` it is a correction: the pose graph alone.
     """
 
     problem: Problem
@@ -68,15 +68,7 @@ def solve(job: Job | FusionJob) -> Solution:
     claims, corrected = job.claims, bool(job.edges)
     try:
         if job.edges:
-            frames = scaled(problem.states.T_map_imu, problem.sizes)
-            if problem.metric.all():
-                frames, believed = solve_pose_graph(
-                    frames, job.edges, problem.fixed, problem.inertial
-                )
-            else:
-                frames, believed = solve_similarity_graph(
-                    frames, job.edges, problem.inertial, problem.fixed, problem.metric
-                )
+            frames, believed = corrected_frames(problem, job.edges)
             refuted = np.flatnonzero(~believed)
             kept = ~np.isin(claims, refuted)
             problem, claims = _corrected(problem, frames, claims, kept), claims[kept]
@@ -86,7 +78,9 @@ def solve(job: Job | FusionJob) -> Solution:
                 _corrected(problem, ranges.frames, claims, np.ones(len(claims), bool)),
                 True,
             )
-        adjusted = calibrate_and_adjust(problem, job.iterations, corrected, ranges)
+        adjusted = Adjusted(problem.states, problem.states, {}, {}, {})
+        if job.iterations:
+            adjusted = calibrate_and_adjust(problem, job.iterations, corrected, ranges)
         states = adjusted.at_images
     except (RuntimeError, np.linalg.LinAlgError) as error:  # the first is how GTSAM reports any
         return Solution(None, " ".join(str(error).split())[:200])

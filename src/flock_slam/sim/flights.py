@@ -17,7 +17,6 @@ _RAMP_S = 1.5  # from rest to full speed
 _SMOOTHING_S = 0.2  # keeps jerk, and so the angular velocity, continuous
 _SWAY_M, _SWAY_HZ = 0.06, (0.15, 0.6)
 _GLANCE_RAD, _GLANCE_HZ = 0.15, (0.05, 0.3)
-_RING_M_AN_AGENT = 12.0
 _SHORTEST_RING_M = 36.0
 _LEAST_LIFT_M_S2 = 1.0
 
@@ -71,7 +70,7 @@ def fly(plan: FlightPlan, R_body_imu: Array, rng: np.random.Generator) -> Motion
 
 def ring_flights(team: TeamPlan, rng: np.random.Generator) -> dict[str, FlightPlan]:
     """Flights at about 1 m/s around a ring that grows with the team, each in a lane of its own."""
-    radius_m = max(_SHORTEST_RING_M, _RING_M_AN_AGENT * team.agents) / (2 * np.pi)
+    radius_m = max(_SHORTEST_RING_M, team.spacing_m * team.agents) / (2 * np.pi)
     along_m = np.linspace(0.0, team.duration_s, int(team.duration_s / 2) + 2)
     flights = {}
     for index in range(team.agents):

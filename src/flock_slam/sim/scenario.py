@@ -123,6 +123,7 @@ class TeamPlan(_Plan):
 
     agents: int = Field(default=4, ge=1, le=100)
     duration_s: float = Field(default=60.0, ge=5.0, le=3600.0)
+    spacing_m: float = Field(default=12.0, ge=1.0, le=100.0)  # along the ring
 
 
 class Scenario(_Plan):

@@ -10,7 +10,7 @@ import shutil
 import sqlite3
 import tempfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -77,12 +77,15 @@ def write_map_file(path: Path, contents: Contents) -> None:
 
 def append_to_journal(path: Path, message: bytes) -> None:
     """Return only when `message` is on disk."""
+    append_all_to_journal(path, [message])
+
+
+def append_all_to_journal(path: Path, messages: Sequence[bytes]) -> None:
+    """In one transaction."""
     with _writing(path), closing(_connect(path, "rw")) as database:
         database.execute("PRAGMA synchronous = EXTRA")
         with database:
-            database.execute(
-                "INSERT INTO journal (message, crc32) VALUES (?, ?)", (message, zlib.crc32(message))
-            )
+            _insert_messages(database, messages)
 
 
 def read_map_file(path: Path) -> Contents:
@@ -148,7 +151,11 @@ def _insert(database: sqlite3.Connection, contents: Contents) -> None:
     }
     text = json.dumps(about)
     database.execute("INSERT INTO about VALUES (?, ?)", (text, zlib.crc32(text.encode())))
-    rows = ((message, zlib.crc32(message)) for message in contents.journal)
+    _insert_messages(database, contents.journal)
+
+
+def _insert_messages(database: sqlite3.Connection, messages: Sequence[bytes]) -> None:
+    rows = ((message, zlib.crc32(message)) for message in messages)
     database.executemany("INSERT INTO journal (message, crc32) VALUES (?, ?)", rows)
 
 

@@ -10,15 +10,17 @@ from typing import cast
 import numpy as np
 
 from flock_slam.model.errors import MessageError, SettingsError, StoreError
-from flock_slam.model.messages import Keyframe, KeyframeImage, Uplink
+from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, Uplink
 from flock_slam.model.range_messages import RangeReport
 from flock_slam.model.ranges import Radios
 from flock_slam.model.results import MapResult, StageTimer, untimed
 from flock_slam.model.samples import Trajectory
 from flock_slam.model.settings import ServerSettings
 from flock_slam.model.wire import decode, encode
+from flock_slam.server.lockstep import Runner, in_turn
 from flock_slam.server.loop_closing.place_recognition import Index
 from flock_slam.server.server import Server
+from flock_slam.store.journal import Entry, JournalWriter
 from flock_slam.store.map_file import (
     Contents,
     append_to_journal,
@@ -38,7 +40,8 @@ class MapStore:
     """`start` is a map to continue from, or only to localise in; it is never written.
 
     With a `file`, every keyframe is on disk there before it is acknowledged, and whatever that
-    file already holds is taken up again.
+    file already holds is taken up again. In the `background`, another thread writes it, and
+    feedback must be had from `feedback`, which acknowledges only what that has written.
     """
 
     def __init__(
@@ -50,9 +53,11 @@ class MapStore:
         timer: StageTimer = untimed,
         index: Index | None = None,
         radios: Radios | None = None,
+        runner: Runner = in_turn,
+        background: bool = False,
     ) -> None:
         check_start(start, localize_only, file)
-        self.server = Server(settings, timer, index, radios)
+        self.server = Server(settings, timer, index, radios, runner)
         self.inherited_runs = 0  # the first so many of a result's trajectories are `start`'s
         self.resumed = False
         self._start = start
@@ -61,30 +66,58 @@ class MapStore:
         self._origin: int | None = None
         self._frozen: tuple[Contents, MapResult] | None = None
         self._saved = self._journalled = 0  # keyframes
+        self._writer: JournalWriter | None = None
         self._lock = None if file is None else _lock(file)
         try:
             self._begin(start, localize_only)
         except BaseException:
             self.close()
             raise
+        self._writer = JournalWriter(file) if background and file is not None else None
 
     def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
         if self._lock is not None:
             os.close(self._lock)
-        self._lock = None
+        self._lock = self._writer = None
 
     def checkpoint(self) -> None:
         """Make the file anew from the maps as they stand, with an empty journal."""
-        if self._file is not None:
-            self._journalled = 0  # after a failure too: to try at every keyframe would stall
-            contents = self._contents()
-            write_map_file(self._file, contents)
-            self._saved = len(contents.arrays["keyframes.run"])
+        self._begin_checkpoint()
+        if self._writer is not None:
+            self._writer.flush()
 
     def tend(self) -> None:
         """Call between keyframes: a `checkpoint` if one is due."""
-        if self._journalled >= max(_SHORTEST_JOURNAL, _JOURNAL_SHARE * self._saved):
-            self.checkpoint()
+        due = self._journalled >= max(_SHORTEST_JOURNAL, _JOURNAL_SHARE * self._saved)
+        if self._writer is not None and self._file is not None:
+            self.is_failing = self._writer.failure is not None
+            due |= bool(self._journalled) and not self._file.exists()
+        if due:
+            self._begin_checkpoint()
+        if self._writer is not None:
+            self._writer.check()
+
+    def feedback(self, now_ns: int) -> list[Feedback]:
+        """The server's."""
+        messages = self.server.feedback(now_ns)
+        unwritten = self._writer.first_unwritten() if self._writer and messages else {}
+        firsts = (unwritten.get((each.agent, each.run_id)) for each in messages)
+        return [
+            each if first is None else replace(each, acknowledged=first)
+            for each, first in zip(messages, firsts, strict=True)
+        ]
+
+    def _begin_checkpoint(self) -> None:
+        if self._file is not None:
+            self._journalled = 0  # after a failure too: to try at every keyframe would stall
+            contents = self._contents()
+            if self._writer is None:
+                write_map_file(self._file, contents)
+            else:
+                self._writer.put(contents)
+            self._saved = len(contents.arrays["keyframes.run"])
 
     def write(self, path: Path) -> None:
         """Write the maps as they stand to a map file of their own."""
@@ -159,9 +192,21 @@ class MapStore:
     def _commit(self, message: Uplink) -> None:
         assert self._file is not None
         self.is_failing = True
-        if not self._file.exists():  # deleted or moved while the server runs
-            self.checkpoint()
-        append_to_journal(self._file, encode(message))
+        if self._writer is None:
+            if not self._file.exists():  # deleted or moved while the server runs
+                self.checkpoint()
+            append_to_journal(self._file, encode(message))
+        elif self._writer.failure is not None:
+            self._journalled += not self._file.exists()  # so that `tend` makes it anew
+            raise self._writer.failure
+        elif isinstance(message, Keyframe):
+            self._writer.put(
+                Entry(encode(message), (message.agent, message.run_id), message.sequence)
+            )
+        else:
+            self._writer.put(Entry(encode(message)))
+            if isinstance(message, RangeReport):  # which is acknowledged at once
+                self._writer.flush()
         self._journalled, self.is_failing = self._journalled + 1, False
 
     def _contents(self) -> Contents:

@@ -16,7 +16,7 @@ from flock_slam.model.errors import FlockError, MessageError, SettingsError, Sto
 from flock_slam.model.messages import Feedback, Keyframe, KeyframeImage, RigKeyframe, Status, Uplink
 from flock_slam.model.plausibility import check_uplink
 from flock_slam.model.range_messages import Correction, RangeReport
-from flock_slam.model.results import MapResult
+from flock_slam.model.results import MapResult, untimed
 from flock_slam.model.settings import Settings
 from flock_slam.model.views import is_metric
 from flock_slam.model.wire import check_size, size_of
@@ -45,6 +45,7 @@ from flock_slam.ros.server.optimising import Optimiser
 from flock_slam.ros.server.topics import MapTopics
 from flock_slam.ros.server.watching import watching_agents
 from flock_slam.runtime.outputs import check_name, write_map
+from flock_slam.runtime.pool import Pool
 from flock_slam.runtime.reporting import FlownMap
 from flock_slam.runtime.retrieval import index_for
 from flock_slam.runtime.web import WebServer
@@ -59,6 +60,7 @@ _DEPTH = 500  # for all agents together; what overflows is resent
 _IMAGE_DEPTH = 100
 _MAX_WAITING_BYTES = 256 * 2**20  # likewise
 _IDLE_S = 0.05
+_SIDE_BY_SIDE = 16  # keyframes between two turns at feedback
 _VIEW_PERIOD_S = 2.0
 _GONE_S = 5.0  # of silence, after which an agent has left
 _BACKLOG = 20  # waiting keyframes: several seconds of a small team's flight
@@ -112,9 +114,19 @@ class ServerNode:
         start = Path(options.map).expanduser() if options.map else None
         index = index_for(options.vocabulary)
         radios = read_radios(Path(options.anchors).expanduser() if options.anchors else None)
-        self._store = MapStore(
-            settings.server, start, options.localize_only, self._file, index=index, radios=radios
-        )
+        with ExitStack() as unless_begun:
+            pool = unless_begun.enter_context(Pool(options.workers or None, options.cluster, True))
+            given = (
+                settings.server,
+                start,
+                options.localize_only,
+                self._file,
+                untimed,
+                index,
+                radios,
+            )
+            self._store = MapStore(*given, pool.run, background=True)
+            unless_begun.pop_all()
         self._server, began = self._store.server, self._store.result(frames=False)
         if began.trajectories:
             verb = "localises in" if options.localize_only else "continues"
@@ -144,7 +156,7 @@ class ServerNode:
         loop.subscribe(ros_type(RangeReport), names.RANGES_TOPIC, _DEPTH, self._on_ranges)
         node.create_service(SaveMap, "save_map", self._on_save)
         node.create_service(Trigger, "optimise", self._on_optimise)
-        self._optimiser = Optimiser(self._server, self._log.error)
+        self._optimiser = Optimiser(self._server, self._log.error, pool)
         self._ready_s = time.monotonic()  # loading a map may have taken a while
 
     def close(self) -> None:
@@ -190,20 +202,21 @@ class ServerNode:
         self._log.info("final optimisation; a second Ctrl-C skips it")
         self._server.request_optimisation()
         while self._optimiser.poll() and not self._loop.hurried:
-            time.sleep(_IDLE_S)
+            time.sleep(0.0 if self._optimiser.has_work else _IDLE_S)
         if self._mesher is not None:
             self._mesher.finish(self._store.result(frames=False))
 
     def _step(self, listening: bool = True) -> None:
         if listening:
-            self._loop.turn(0.0 if self._waiting else _IDLE_S)
+            self._loop.turn(0.0 if self._waiting or self._optimiser.has_work else _IDLE_S)
             self._listened_s = time.monotonic()
-        if self._waiting:
-            keyframe = self._waiting.pop(next(iter(self._waiting)))
-            self._waiting_bytes -= size_of(keyframe)
-            self._take(keyframe)
+        firsts = {key[0]: key for key in reversed(self._waiting)}  # each agent's oldest
+        oldest = [key for key in self._waiting if firsts[key[0]] == key][:_SIDE_BY_SIDE]
+        keyframes = [self._waiting.pop(key) for key in oldest]
+        self._waiting_bytes -= sum(map(size_of, keyframes))
+        self._take(*keyframes)
         self._optimiser.poll()
-        for feedback in self._server.feedback(time.monotonic_ns()):
+        for feedback in self._store.feedback(time.monotonic_ns()):
             member = self._members.get(feedback.agent)
             if member is not None and member.present:
                 member.publisher.publish(to_ros(feedback))
@@ -277,20 +290,26 @@ class ServerNode:
         member.bytes_up.add(size_of(message))
         return message
 
-    def _take(self, message: Uplink) -> None:
+    def _take(self, *messages: Uplink) -> None:
+        refused = self._server.receive_all(messages)
+        for message in messages:
+            if not any(message is each for each, _ in refused):
+                self._keyframes.add(isinstance(message, Keyframe))
+                if isinstance(message, KeyframeImage) and message.camera == 0:
+                    self._board.note_image(message)
+        failures = [error for _, error in refused if isinstance(error, StoreError)]
+        for message, error in refused:
+            if error not in failures:
+                self._reject(type(message), error)
         try:
-            self._server.receive(message)
             self._store.tend()
-        except MessageError as error:
-            self._reject(type(message), error)
         except StoreError as error:
-            self._disk_error = str(error)
+            failures.append(error)
+        if failures:
+            self._disk_error = str(failures[-1])
             self._diagnostics.warn("file", self._disk_error)
-        else:
-            self._keyframes.add(isinstance(message, Keyframe))
-            if isinstance(message, KeyframeImage) and message.camera == 0:
-                self._board.note_image(message)
-            self._disk_error = self._disk_error if self._store.is_failing else ""
+        elif messages and not self._store.is_failing:
+            self._disk_error = ""
 
     def _reject(self, kind: type[Uplink], error: FlockError) -> None:
         self._malformed += 1

@@ -1,32 +1,54 @@
-"""The server's jobs, kept flowing through a worker process without ever waiting for it."""
+"""The server's jobs, kept flowing through a pool without ever waiting for it."""
 
+import time
 from collections.abc import Callable
+from concurrent.futures import Future
 
-from flock_slam.runtime.solutions import solution_of
-from flock_slam.runtime.worker import Worker
+from flock_slam.ranging.fusion import FusionJob
+from flock_slam.runtime.pool import Pool
+from flock_slam.runtime.solutions import is_correction
+from flock_slam.server.optimiser import Job, Solution
 from flock_slam.server.server import Server
+
+_SLICE_S = 0.05  # of work on jobs, before keyframes and feedback have their turn again
 
 
 class Optimiser:
     """A job that fails, or outlives two workers, is given up. That leaves the map as it was."""
 
-    def __init__(self, server: Server, complain: Callable[[str], object]) -> None:
+    def __init__(
+        self, server: Server, complain: Callable[[str], object], pool: Pool | None = None
+    ) -> None:
         self.finished, self.busy = 0, False
-        self._server, self._complain = server, complain
-        self._worker, self._replaced = Worker(), 0
+        self.has_work = False  # for the main thread, which should therefore not sleep
+        self._server, self._complain, self._pool = server, complain, pool or Pool(live=True)
+        self._out: list[tuple[Job | FusionJob, Future[Solution]]] = []
+        self._complaints: list[str] = []
 
     def poll(self) -> bool:
-        """Collect a solution and start the next job, as far as possible; return `busy`."""
-        if self._worker.done():
-            self._server.finish_job(solution_of(self._worker))
-            self.finished, self.busy = self.finished + 1, False
-        if self._worker.replaced > self._replaced:
-            self._replaced = self._worker.replaced
-            self._complain("the optimiser process died, and was replaced")
-        if not self.busy and (job := self._server.next_job()) is not None:
-            self._worker.submit(job)
-            self.busy = True
+        """Collect solutions and start further jobs, for a short while; return `busy`."""
+        end_s, self.has_work = time.monotonic() + _SLICE_S, True
+        while self.has_work and time.monotonic() < end_s:
+            self.has_work = self._collect() or self._start() or self._server.tend()
+        for text in (each for each in self._pool.warnings if each not in self._complaints):
+            self._complaints.append(text)
+            self._complain(text)
+        self.busy = self.has_work or bool(self._out)
         return self.busy
 
     def close(self) -> None:
-        self._worker.close()
+        self._pool.close()
+
+    def _collect(self) -> bool:
+        for index, (job, future) in enumerate(self._out):
+            if future.done():
+                del self._out[index]
+                self._server.finish_job(future.result(), job)
+                self.finished += 1
+                return True
+        return False
+
+    def _start(self) -> bool:
+        if (job := self._server.another_job()) is not None:
+            self._out.append((job, self._pool.submit(job, is_correction(job))))
+        return job is not None

@@ -1,5 +1,7 @@
 """Sparse pieces of a Gauss-Newton step over a whole map, for unknowns that GTSAM lacks."""
 
+from bisect import bisect_left
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,41 +15,58 @@ _POINT_STEP = 0.3  # of its distance: damps a point whose depth is hardly known
 _STATE_STEP = 10.0  # in any unit: damps a state that nothing holds
 
 
-class LinearGraph:
-    """A GTSAM graph's normal equations at `values`, with the variables in order of key."""
+class Variables:
+    """The columns of some GTSAM values, in order of key."""
 
-    def __init__(self, graph: Any, values: Any) -> None:
-        self._values, self._keys, zeros = values, sorted(values.keys()), values.zeroVectors()
-        self._starts = np.cumsum([0] + [zeros.dim(key) for key in self._keys])
-        self.size = int(self._starts[-1])
-        linear = graph.linearize(values)
-        for key in self._keys:  # which also gives every variable its columns
-            linear.add(_damping(key, zeros.dim(key)))
-        rows, columns, entries = linear.sparseJacobian_()  # counted from 1, and ending with b
-        where = rows.astype(np.int64) - 1, columns.astype(np.int64) - 1
-        augmented = sparse.csr_matrix((entries, where), (where[0].max() + 1, self.size + 1))
-        normal = (augmented.T @ augmented).tocsc()
-        self.H, self.neg_gradient = normal[:-1, :-1], normal[:-1, -1].toarray().ravel()
+    def __init__(self, values: Any) -> None:
+        import gtsam
+
+        self._keys, zeros = sorted(values.keys()), values.zeroVectors()
+        sizes = [zeros.dim(key) for key in self._keys]
+        self._starts = np.cumsum([0, *sizes]).tolist()
+        self.size = self._starts[-1]
+        self.damping = gtsam.GaussianFactorGraph()  # which also gives every variable its columns
+        unit = gtsam.noiseModel.Unit.Create
+        terms = {n: (np.eye(n) / _STATE_STEP, np.zeros(n), unit(n)) for n in set(sizes)}
+        for key, size in zip(self._keys, sizes, strict=True):
+            self.damping.add(gtsam.JacobianFactor(key, *terms[size]))
+
+    def column_of(self, key: int) -> int:
+        return int(self._starts[bisect_left(self._keys, key)])
 
     def pose_columns(self, count: int) -> Array:
         """The first column of each of `count` keyframes' poses."""
-        first = self._keys.index(POSE_KEY)
-        return self._starts[first : first + count]
+        return self.column_of(POSE_KEY) + 6 * np.arange(count)
 
-    def retracted(self, step: Array) -> Any:
+    def retracted(self, values: Any, step: Array) -> Any:
         import gtsam
 
         delta = gtsam.VectorValues()
-        for key, own in zip(self._keys, np.split(step, self._starts[1:-1]), strict=True):
-            delta.insert(key, own)
-        return self._values.retract(delta)
+        for key, (first, end) in zip(self._keys, pairwise(self._starts), strict=True):
+            delta.insert(key, step[first:end])
+        return values.retract(delta)
 
 
-def _damping(key: int, size: int) -> Any:
-    import gtsam
+class LinearGraph:
+    """A GTSAM graph linearised at `values`, and its normal equations."""
 
-    unit = gtsam.noiseModel.Unit.Create(size)
-    return gtsam.JacobianFactor(key, np.eye(size) / _STATE_STEP, np.zeros(size), unit)
+    def __init__(self, graph: Any, values: Any, variables: Variables) -> None:
+        self.graph, self.size = graph.linearize(values), variables.size
+        self.graph.push_back(variables.damping)
+        rows, columns, entries = self.graph.sparseJacobian_()  # counted from 1, and ending with b
+        rows, columns = rows.astype(np.int32) - 1, columns.astype(np.int32) - 1
+        own, b = columns < self.size, np.zeros(rows.max() + 1)
+        b[rows[~own]] = entries[~own]
+        self._J = sparse.coo_matrix((entries[own], (rows[own], columns[own])), (len(b), self.size))
+        self._transposed = self._J.T
+        self.neg_gradient: Array = self._transposed @ b
+
+    def times(self, x: Array) -> Array:
+        """The Hessian's product with a step."""
+        return np.asarray(self._transposed @ (self._J @ x))
+
+    def hessian(self) -> Any:
+        return self._transposed.tocsr() @ self._J.tocsr()
 
 
 class PointElimination:

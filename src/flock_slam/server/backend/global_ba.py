@@ -1,5 +1,10 @@
-"""Visual-inertial bundle adjustment of a whole map, in GTSAM."""
+"""Visual-inertial bundle adjustment of a whole map, in GTSAM.
 
+A factor for each observation would cost ten times as much as the one that `reduced_system` makes
+of them all. A test holds that both graphs have the same optimum.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,21 +12,28 @@ import numpy as np
 
 from flock_slam.geometry.arrays import Array
 from flock_slam.model.calibration import DepthBias
-from flock_slam.model.samples import GRAVITY_M_S2
-from flock_slam.server.backend.pose_graph import POSE_KEY, gauge, held_pose
-from flock_slam.server.backend.problem import CAUCHY_WIDTH, REST_SPEED_SIGMA, Link, Problem, States
+from flock_slam.optim.levenberg_marquardt import Damping, minimise
+from flock_slam.server.backend.elimination import LinearGraph, Variables
+from flock_slam.server.backend.motion_graph import (
+    INTRINSICS_KEY,
+    MotionGraphs,
+    add_intrinsics,
+    poses_of,
+    states_of,
+)
+from flock_slam.server.backend.parts import calibration_parts, with_part
+from flock_slam.server.backend.problem import CAUCHY_WIDTH, Problem, States
+from flock_slam.server.backend.reduced_system import Projections, Scene
 from flock_slam.server.backend.self_calibration import Calibrated, SelfCalibration
+from flock_slam.server.backend.submaps import SubmapSolver
 from flock_slam.server.map.intrinsics import IntrinsicsCorrection
 from flock_slam.server.ranges.factors import RangeFactors
 
-_BIAS_SIGMAS = np.repeat([0.2, 0.1], 3)  # of a run's first bias: accelerometer, then gyro
-_SIGMA_STEP = 1.05  # observations share noise models, in steps of this ratio
-_SETTLING_ITERATIONS = 2
-_RIGID_SIGMA = 1e-5  # rad, m: between two cameras' keyframes of one instant
-_MUTED = 1e-3
+_SETTLING_ITERATIONS = 3
 _MOST_SHARED_VARIANCE = 0.6  # in squared sigmas; larger residuals are those of poses yet to settle
-_POSE = POSE_KEY
-_VELOCITY, _BIAS, _POINT, _INTRINSICS = (ord(letter) << 56 for letter in "vblk")
+_SHORTENING = Damping(0.0, 10.0, 3.0, least_retry=1.0, most=100.0)  # a step is 1 / (1 + it) long
+_LEAST_GAIN = 1e-4  # of the cost
+_Estimate = tuple[Any, Scene]
 
 
 class Adjusted(NamedTuple):
@@ -59,187 +71,36 @@ def calibrate_and_adjust(
 ) -> Adjusted:
     """Refine the problem's cameras, then its states and points.
 
-    With `settle_first`, points, velocities and biases catch up with the poses before these move.
-    Such a problem is too far from its optimum to say anything of the cameras.
+    With `settle_first`, points catch up with the poses before these move. Such a problem is too
+    far from its optimum to say anything of the cameras.
     """
-    import gtsam
-
-    graph, values, firsts = _motion_graph(problem, ranges)
-    count, sigmas = len(firsts), gtsam.noiseModel.Diagonal.Sigmas
-    calibration = None
-    if (problem.cameras or problem.depths) and not settle_first:
-        calibration = SelfCalibration(problem, graph, lambda each: _states_of(each, count))
-        problem, values = calibration.refine(values)
-    for k, (so_far, prior) in problem.lenses.items():  # the observations are corrected by it
-        values.insert(_INTRINSICS + k, gtsam.Cal3Bundler())
-        undone = gtsam.Cal3Bundler(1.0 - so_far.focal, -so_far.radial, 0.0, 0.0, 0.0)
-        graph.add(
-            gtsam.PriorFactorCal3Bundler(_INTRINSICS + k, undone, sigmas(np.array([*prior, 1e-6])))
-        )
-    insert_point = getattr(values, "insertPoint3", values.insert)  # in 4.3, in 4.3a1
-    for index, position in enumerate(problem.positions):
-        insert_point(_POINT + index, position)
-    inflation = track_inflation(problem)
-    _add_observations(graph, problem, firsts, inflation)
-    _add_depths(graph, problem, inflation)
-
-    if settle_first:
-        held, firm = gtsam.NonlinearFactorGraph(graph), sigmas(np.full(6, 1e-5))
-        for k in range(count):
-            held.add(gtsam.PriorFactorPose3(_POSE + k, values.atPose3(_POSE + k), firm))
-        values = _optimise(held, values, _SETTLING_ITERATIONS)
-    values = _optimise(graph, values, iterations)
+    graphs, calibrations = MotionGraphs(), []
+    graph, values = graphs.of(problem, ranges)
+    for rows, part in () if settle_first else calibration_parts(problem):
+        if part is problem:
+            calibration = SelfCalibration(problem, graph, values)
+            problem, values = calibration.refine()
+        else:
+            calibration = SelfCalibration(part, *graphs.of(part))
+            problem = with_part(problem, rows, calibration.refine()[0])
+        calibrations.append((rows, calibration))
+    add_intrinsics(graph, values, problem)
+    values = _optimise(problem, graph, values, iterations, settle_first)
     if ranges is not None:
         ranges.note(values)
 
-    states, intrinsics = _states_of(values, count), {}
-    for k, (so_far, _) in problem.lenses.items():
-        more = values.atCal3Bundler(_INTRINSICS + k)
-        intrinsics[k] = IntrinsicsCorrection(
-            so_far.focal + more.fx() - 1.0, so_far.radial + more.k1()
-        )
-    if calibration is None:
-        return Adjusted(states, states, intrinsics, {}, {})
-    at_images = calibration.at_images(states)
-    return Adjusted(states, at_images, intrinsics, calibration.results, calibration.depth_biases)
-
-
-def _states_of(values: Any, count: int) -> States:
-    biases = np.stack([values.atConstantBias(_BIAS + k).vector() for k in range(count)])
-    return States(
-        np.stack([values.atPose3(_POSE + k).matrix() for k in range(count)]),
-        np.stack([values.atVector(_VELOCITY + k) for k in range(count)]),
-        np.roll(biases, 3, axis=1),
-    )
-
-
-def _motion_graph(problem: Problem, ranges: RangeFactors | None) -> tuple[Any, Any, list[int]]:
-    """Every factor but the observations, the states, and for each keyframe the first of its run."""
-    import gtsam
-
-    graph, values, states = gtsam.NonlinearFactorGraph(), gtsam.Values(), problem.states
-    count, sigmas = len(states.T_map_imu), gtsam.noiseModel.Diagonal.Sigmas
-    loose = sigmas(np.full(3, 10.0))  # for a keyframe that no IMU reaches
-    for k in range(count):
-        values.insert(_POSE + k, gtsam.Pose3(states.T_map_imu[k]))
-        values.insert(_VELOCITY + k, states.velocity[k])
-        values.insert(_BIAS + k, gtsam.imuBias.ConstantBias(states.bias[k, 3:], states.bias[k, :3]))
-        graph.add(gtsam.PriorFactorVector(_VELOCITY + k, states.velocity[k], loose))
-    firsts = np.arange(count)  # for each keyframe, the first of its run
-    for link in problem.links:
-        firsts[link.b] = firsts[link.a]
-        _add_link(graph, link, states.bias[link.a])
-    rigid = sigmas(np.full(6, _RIGID_SIGMA))
-    for a, b in problem.ties.tolist():
-        graph.add(gtsam.BetweenFactorPose3(_POSE + a, _POSE + b, gtsam.Pose3(), rigid))
-    for k in np.unique(firsts).tolist():
-        expected = gtsam.imuBias.ConstantBias(np.zeros(3), states.bias[k, :3])
-        graph.add(gtsam.PriorFactorConstantBias(_BIAS + k, expected, sigmas(_BIAS_SIGMAS)))
-    if ranges is not None:
-        ranges.add_to(graph, values)
-    if ranges is None or not ranges.surveyed:
-        graph.add(gauge(states.T_map_imu[0]))
-    for k in range(problem.fixed):
-        graph.add(held_pose(k, states.T_map_imu[k]))
-    return graph, values, firsts.tolist()
-
-
-def preintegrated(link: Link, bias: Array) -> Any:
-    """A link's IMU steps as GTSAM's preintegrated measurement."""
-    import gtsam
-
-    parameters = gtsam.PreintegrationParams.MakeSharedU(GRAVITY_M_S2)
-    parameters.setGyroscopeCovariance(link.gyro_spectrum)
-    parameters.setAccelerometerCovariance(link.accel_spectrum)
-    parameters.setIntegrationCovariance(np.eye(3) * 1e-10)
-    summary = gtsam.PreintegratedImuMeasurements(
-        parameters, gtsam.imuBias.ConstantBias(bias[3:], bias[:3])
-    )
-    seconds, gyro, accel = link.steps[:, :1], link.steps[:, 1:4], link.steps[:, 4:]
-    # GTSAM applies a force at the attitude where its step begins; ours belongs to the middle.
-    accel = accel + 0.5 * seconds * np.cross(gyro - bias[:3], accel - bias[3:])
-    for force, turn_rate, dt in zip(accel, gyro, seconds[:, 0].tolist(), strict=True):
-        summary.integrateMeasurement(force, turn_rate, dt)
-    return summary
-
-
-def _add_link(graph: Any, link: Link, bias: Array) -> None:
-    import gtsam
-
-    a, b, sigmas = link.a, link.b, gtsam.noiseModel.Diagonal.Sigmas
-    if len(link.steps):
-        keys = (_POSE + a, _VELOCITY + a, _POSE + b, _VELOCITY + b, _BIAS + a)
-        graph.add(gtsam.ImuFactor(*keys, preintegrated(link, bias)))
-    walk = sigmas(
-        np.repeat([link.noise.accel_walk, link.noise.gyro_walk], 3) * np.sqrt(link.seconds)
-    )
-    graph.add(
-        gtsam.BetweenFactorConstantBias(_BIAS + a, _BIAS + b, gtsam.imuBias.ConstantBias(), walk)
-    )
-    odometry = sigmas(np.repeat(link.sigmas, 3))
-    graph.add(gtsam.BetweenFactorPose3(_POSE + a, _POSE + b, gtsam.Pose3(link.T_a_b), odometry))
-    if link.at_rest:
-        graph.add(
-            gtsam.PriorFactorVector(
-                _VELOCITY + b, np.zeros(3), sigmas(np.full(3, REST_SPEED_SIGMA))
-            )
-        )
-
-
-def _add_observations(graph: Any, problem: Problem, firsts: list[int], inflation: Array) -> None:
-    """`firsts` numbers each keyframe's intrinsics."""
-    import gtsam
-
-    models, seen, identity = gtsam.noiseModel, problem.observations, gtsam.Cal3_S2()
-    grades = _grades_of(seen.sigma * inflation)
-    loss = models.mEstimator.Cauchy.Create(CAUCHY_WIDTH)
-    noises = {
-        n: models.Robust.Create(loss, models.Isotropic.Sigma(2, _SIGMA_STEP**n))
-        for n in set(grades)
+    states = states_of(values, len(problem.sizes))
+    intrinsics = {
+        k: IntrinsicsCorrection(*(so_far + values.atVector(INTRINSICS_KEY + k)).tolist())
+        for k, (so_far, _) in problem.lenses.items()
     }
-    rows = zip(seen.xy, grades, seen.keyframe.tolist(), (_POINT + seen.point).tolist(), strict=True)
-    extrinsics = [gtsam.Pose3(T) for T in problem.T_imu_cam]
-    fixed, self_calibrating = (
-        gtsam.GenericProjectionFactorCal3_S2,
-        gtsam.GeneralSFMFactor2Cal3Bundler,
-    )
-    for xy, grade, k, point in rows:
-        if firsts[k] in problem.lenses:
-            graph.add(
-                self_calibrating(xy, noises[grade], _POSE + k, point, _INTRINSICS + firsts[k])
-            )
-        else:
-            graph.add(fixed(xy, noises[grade], _POSE + k, point, identity, extrinsics[k]))
-
-
-def _add_depths(graph: Any, problem: Problem, inflation: Array) -> None:
-    """An inverse depth is the disparity of a unit baseline. The factor's other rows are muted."""
-    import gtsam
-
-    models, seen = gtsam.noiseModel, problem.observations
-    if not len(own := np.flatnonzero(seen.depth[:, 1] > 0)):
-        return
-    grades, noises = _grades_of(inflation[own] / seen.depth[own, 1]), {}
-    for grade in set(grades):
-        root = np.diag([0.0, _MUTED, _MUTED])
-        root[0, :2] = np.array([1.0, -1.0]) / _SIGMA_STEP**grade
-        gaussian = models.Gaussian.SqrtInformation(root, False)
-        noises[grade] = models.Robust.Create(
-            models.mEstimator.Cauchy.Create(CAUCHY_WIDTH), gaussian
-        )
-    unit = gtsam.Cal3_S2Stereo(1.0, 1.0, 0.0, 0.0, 0.0, 1.0)
-    extrinsics = [gtsam.Pose3(T) for T in problem.T_imu_cam]
-    measured = np.column_stack([seen.xy[own], seen.depth[own, 0]]).tolist()
-    rows = zip(measured, grades, seen.keyframe[own].tolist(), seen.point[own].tolist(), strict=True)
-    for (x, y, inverse_depth), grade, k, point in rows:
-        given = gtsam.StereoPoint2(x, x - inverse_depth, y), noises[grade]
-        graph.add(
-            gtsam.GenericStereoFactor3D(*given, _POSE + k, _POINT + point, unit, extrinsics[k])
-        )
-
-
-def _grades_of(sigmas: Array) -> list[int]:
-    return list(map(int, np.round(np.log(sigmas) / np.log(_SIGMA_STEP))))
+    found = Adjusted(states, replace(states, T_map_imu=states.T_map_imu.copy()), intrinsics, {}, {})
+    for rows, calibration in calibrations:
+        own = States(*(each[rows] for each in vars(states).values()))
+        found.at_images.T_map_imu[rows] = calibration.at_images(own).T_map_imu
+        found.cameras.update({int(rows[k]): x for k, x in calibration.results.items()})
+        found.depth_biases.update({int(rows[k]): x for k, x in calibration.depth_biases.items()})
+    return found
 
 
 def track_inflation(problem: Problem) -> Array:
@@ -256,11 +117,38 @@ def track_inflation(problem: Problem) -> Array:
     return np.sqrt(1.0 + np.bincount(tracks)[tracks] * shared)
 
 
-def _optimise(graph: Any, values: Any, iterations: int) -> Any:
-    import gtsam
+def _optimise(
+    problem: Problem, graph: Any, values: Any, iterations: int, settle_first: bool
+) -> Any:
+    seen, variables = Projections(problem, track_inflation(problem)), Variables(values)
+    solver, firsts, count = SubmapSolver(problem), problem.firsts(), len(problem.sizes)
+    columns = np.column_stack([variables.pose_columns(count), np.full(count, -1)])
+    for k in problem.lenses:
+        columns[firsts == k, 1] = variables.column_of(INTRINSICS_KEY + k)
 
-    parameters = gtsam.LevenbergMarquardtParams()
-    parameters.setMaxIterations(iterations)
-    parameters.setRelativeErrorTol(1e-4)
-    parameters.setlambdaInitial(1e-3)
-    return gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
+    def scene_of(values: Any, positions: Array) -> Scene:
+        lenses = np.zeros((count, 2))
+        for k in problem.lenses:
+            lenses[firsts == k] = values.atVector(INTRINSICS_KEY + k)
+        return Scene(poses_of(values, count), lenses, positions)
+
+    def linearise(estimate: _Estimate) -> tuple[float, Callable[[float], tuple[float, _Estimate]]]:
+        (values, scene), motion = estimate, LinearGraph(graph, estimate[0], variables)
+        images = seen.linearised(scene, columns)
+        step = solver.step(motion, images, scene.T_map_imu)
+        point_steps = images.point_steps(step)
+
+        def trial(shortening: float) -> tuple[float, _Estimate]:
+            moved = variables.retracted(values, step / (1.0 + shortening))
+            after = scene_of(moved, scene.positions + point_steps / (1.0 + shortening))
+            return graph.error(moved) + seen.cost(after), (moved, after)
+
+        return graph.error(values) + images.cost, trial
+
+    scene = scene_of(values, problem.positions)
+    for _ in range(_SETTLING_ITERATIONS if settle_first else 0):
+        steps = seen.linearised(scene, columns).point_steps(np.zeros(variables.size))
+        scene = scene._replace(positions=scene.positions + steps)
+    return minimise(
+        (values, scene), linearise, _SHORTENING, lambda cost: _LEAST_GAIN * cost, iterations
+    )[0]

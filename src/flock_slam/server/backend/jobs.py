@@ -1,4 +1,4 @@
-"""The server has one job out at a time. These are the parts that give and extend jobs."""
+"""The parts that give and extend jobs, and the slot for those that must not overlap."""
 
 from collections.abc import Callable, Iterable
 from typing import Protocol
@@ -30,19 +30,23 @@ class JobSlot:
 
     def __init__(self) -> None:
         self.out: JobSource | None = None
+        self.job: Job | FusionJob | None = None
         self.failures: list[str] = []
 
     def next_job(self, sources: Iterable[JobSource]) -> Job | FusionJob | None:
         """The job of the first source that has one, unless one is out."""
         for source in sources if self.out is None else ():
             if job := source.next_job():
-                self.out = source
+                self.out, self.job = source, job
                 return job
         return None
 
     def finish_job(self, solution: Solution) -> None:
-        source, self.out = self.out, None
+        source, self.out, self.job = self.out, None, None
         if source is not None:
-            if solution.states is None and solution.fused is None:
-                self.failures.append(solution.failure)
+            self.note_failure(solution)
             source.finish_job(solution)
+
+    def note_failure(self, solution: Solution) -> None:
+        if solution.states is None and solution.fused is None:
+            self.failures.append(solution.failure)

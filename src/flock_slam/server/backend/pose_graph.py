@@ -1,13 +1,14 @@
 """Pose-graph correction for loop closures and merges, less any that the rest contradict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import transform
-from flock_slam.geometry.similarity import rigid, scale_of
+from flock_slam.geometry.lie import tidied, transform
+from flock_slam.geometry.similarity import inverse_similarity, rigid, scale_of, scaled
+from flock_slam.server.backend.problem import Problem
 
 POSE_KEY = ord("x") << 56  # as gtsam.symbol
 _MATCH_SIGMAS = np.repeat([0.02, 0.1], 3)  # rad, m
@@ -29,6 +30,35 @@ class Edge:
     is_match: bool = False
     sigmas: tuple[float, float] = (0.0, 0.0)  # rad, m: a match's own, on top of the usual
     rigid: bool = False  # its keyframes are two cameras' on one rig
+    steps: int = 1  # so many edges between neighbouring keyframes are summed up in it
+
+
+def corrected_frames(problem: Problem, edges: tuple[Edge, ...]) -> tuple[Array, Array]:
+    """Every keyframe's frame after the graph of `edges`, and which of those were believed.
+
+    A keyframe with no edge moves as the nodes before and after it in its run do.
+    """
+    frames = scaled(problem.states.T_map_imu, problem.sizes)
+    nodes, ends = np.unique([(edge.a, edge.b) for edge in edges], return_inverse=True)
+    pairs = zip(edges, ends.reshape(-1, 2).tolist(), strict=True)
+    edges = tuple(replace(edge, a=a, b=b) for edge, (a, b) in pairs)
+    fixed, inertial = int(np.searchsorted(nodes, problem.fixed)), problem.inertial[nodes]
+    if problem.metric.all():
+        solved, believed = solve_pose_graph(frames[nodes], edges, fixed, inertial)
+    else:
+        metric = problem.metric[nodes]
+        solved, believed = solve_similarity_graph(frames[nodes], edges, inertial, fixed, metric)
+    moves = solved @ inverse_similarity(frames[nodes])
+    for run in np.unique(problem.runs[nodes[fixed:]]).tolist():
+        rows, own = np.flatnonzero(problem.runs == run), np.flatnonzero(problem.runs[nodes] == run)
+        rows = rows[rows >= problem.fixed]
+        at = np.interp(rows, nodes[own], np.arange(len(own)))
+        before, after = (
+            moves[own[end(at).astype(int)]] @ frames[rows] for end in (np.floor, np.ceil)
+        )
+        blend = before + (at % 1.0)[:, None, None] * (after - before)
+        frames[rows] = scaled(tidied(tidied(rigid(blend))), scale_of(blend))
+    return frames, believed
 
 
 def solve_pose_graph(
@@ -108,7 +138,7 @@ def solve_similarity_graph(
 def _sigmas_of(edge: Edge) -> Array:
     if edge.rigid:
         return np.full(6, _RIGID_SIGMA)
-    held = _EDGE_SIGMAS + _EDGE_SIGMAS_PER_M * np.linalg.norm(edge.T_a_b[:3, 3])
+    held = _EDGE_SIGMAS * edge.steps**0.5 + _EDGE_SIGMAS_PER_M * np.linalg.norm(edge.T_a_b[:3, 3])
     return np.hypot(_MATCH_SIGMAS, np.repeat(edge.sigmas, 3)) if edge.is_match else held
 
 

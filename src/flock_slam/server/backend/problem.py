@@ -135,6 +135,13 @@ class Problem:
             weights * (measured - 1 / np.maximum(self.points_cam()[:, 2], MIN_DEPTH_M))
         )
 
+    def firsts(self) -> Array:
+        """For each keyframe, the first of those that links join it to."""
+        firsts = np.arange(len(self.keyframe_ids))
+        for link in self.links:
+            firsts[link.b] = firsts[link.a]
+        return firsts
+
     def chains(self) -> list[list[Link]]:
         """The links, run by run."""
         chains: list[list[Link]] = []
@@ -158,13 +165,11 @@ def problem_of(
     Each of `features` is an observation of the same entry of `points`, which never decrease, and
     brings its keyframe along. So do `others`.
     """
-    table, (point_ids, point_rows) = atlas.keyframes, np.unique(points, return_inverse=True)
-    observers = atlas.features.keyframe[features]
-    ids = np.unique(np.concatenate([*chains, observers, np.array(others, np.int64)]))
-    links = []
-    for chain in chains:
-        rows = rows_in(ids, chain).tolist()
-        links += [_link(atlas, ids, a, b, in_flight) for a, b in zip(rows, rows[1:], strict=False)]
+    table, observers = atlas.keyframes, atlas.features.keyframe[features]
+    is_first, included = np.diff(points, prepend=-1) > 0, np.zeros(len(table), bool)
+    included[np.concatenate([*chains, observers, np.array(others, np.int64)])] = True
+    ids, rows = np.flatnonzero(included), np.cumsum(included) - 1
+    links = [link for chain in chains for link in links_of(atlas, chain, rows[chain], in_flight)]
     runs = {int(np.searchsorted(ids, chain[0])): atlas.run_of(chain[0]) for chain in chains}
     ties = np.column_stack([rows_in(ids, table.lead[ids]), np.arange(len(ids))])
     return Problem(
@@ -172,14 +177,14 @@ def problem_of(
         States(table.T_map_imu[ids], table.velocity[ids], table.bias[ids]),
         np.stack([run.T_imu_cam for run in atlas.runs])[table.run[ids]],
         tuple(links),
-        atlas.points.position[point_ids],
+        atlas.points.position[points[is_first]],
         Observations(
-            rows_in(ids, observers),
-            point_rows,
-            atlas.features.xy[features],
+            rows[observers],
+            np.cumsum(is_first) - 1,
+            atlas.features.xy.take(features, 0),
             atlas.features.sigma[features],
-            atlas.features.shift[features],
-            atlas.features.depth[features],
+            atlas.features.shift.take(features, 0),
+            atlas.features.depth.take(features, 0),
         ),
         atlas.inertial(ids),
         table.size[ids],
@@ -202,8 +207,8 @@ def _refines_intrinsics(run: Run, in_flight: bool) -> bool:
     return not (run.metric_odometry and in_flight)
 
 
-def with_cameras(atlas: Atlas, problem: Problem, first_free: int = 0) -> Problem:
-    """The problem, with what can be refined of the runs that begin at `first_free` or later.
+def with_cameras(atlas: Atlas, problem: Problem, runs: Sequence[Run]) -> Problem:
+    """The problem, with what can be refined of those `runs`.
 
     That is the camera of an inertial run, and the bias of any depths.
     """
@@ -213,9 +218,8 @@ def with_cameras(atlas: Atlas, problem: Problem, first_free: int = 0) -> Problem
         [],
         [],
     )
-    for run in atlas.runs:
-        rows = np.flatnonzero(table.run[ids] == run.index)
-        if len(rows) <= 2 or run.keyframes[0] < first_free:
+    for run in runs:
+        if len(rows := np.flatnonzero(problem.runs == run.index)) <= 2:
             continue
         if run.index in ranged:
             depths.append(DepthRun(run.depth_bias, rows))
@@ -234,26 +238,33 @@ def rests_between(atlas: Atlas, first: int, last: int) -> bool:
     return bool(table.at_rest[between][table.run[between] == table.run[last]].all())
 
 
-def _link(atlas: Atlas, ids: Array, a: int, b: int, in_flight: bool) -> Link:
-    table, first, last = atlas.keyframes, ids[a], ids[b]
-    run = atlas.run_of(first)
-    start_ns, end_ns = table.instants_ns(ids[[a, b]]).tolist()
-    end_ns = max(end_ns, start_ns + _LEAST_SPAN_NS)
-    seconds, at_rest = (end_ns - start_ns) / NS_PER_S, rests_between(atlas, first, last)
-    inertial = len(run.imu) > 0 and seconds <= MAX_IMU_SPAN_S
-    steps = run.imu.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
-    T_a_b = inverse(table.T_chain_imu[first]) @ table.T_chain_imu[last]
-    T_a_b, size = stretched(T_a_b, table.odom_scale[last]), float(table.size[last])
+def links_of(atlas: Atlas, chain: Array, rows: Array, in_flight: bool) -> list[Link]:
+    """Between consecutive living keyframes of one run, which are those `rows` of a problem."""
+    table, run, lasts = atlas.keyframes, atlas.run_of(chain[0]), chain[1:]
+    instants_ns, span = table.instants_ns(chain), slice(chain[0], chain[-1] + 1)
+    ends_ns = np.maximum(instants_ns[1:], instants_ns[:-1] + _LEAST_SPAN_NS)
+    seconds, sizes = (ends_ns - instants_ns[:-1]) / NS_PER_S, table.size[lasts]
+    moves = np.cumsum((table.run[span] == run.index) & ~table.at_rest[span])[chain - chain[0]]
+    steps = inverse(table.T_chain_imu[chain[:-1]]) @ table.T_chain_imu[lasts]
+    steps, at_rest = stretched(steps, table.odom_scale[lasts]), moves[1:] == moves[:-1]
     steadying = _ODOMETRY_IN_FLIGHT if run.rig.has_imu else _CAMERA_ONLY_IN_FLIGHT
-    span, base_m, share = (
-        max(seconds, 1.0),
-        *(steadying if in_flight else _ODOMETRY_AT_LAST),
-    )
-    moved_m = float(np.linalg.norm(T_a_b[:3, 3])) / size
-    sigmas = _REST_SIGMAS if at_rest else (_ODOMETRY_RAD * span, base_m * span + share * moved_m)
-    sigmas = sigmas[0], sigmas[1] * size
-    clipping = run.imu.clipping(start_ns, end_ns)
-    gyro = run.imu.gyro_spectrum + np.diag(clipping[:3])
-    accel = run.accel_spectrum + np.diag(clipping[3:])
-    clipped = bool(clipping.any())
-    return Link(a, b, seconds, steps, run.imu.noise, gyro, accel, at_rest, T_a_b, sigmas, clipped)
+    spans, (base_m, share) = np.maximum(seconds, 1.0), steadying if in_flight else _ODOMETRY_AT_LAST
+    loose_m = base_m * spans * sizes + share * np.sqrt(np.square(steps[:, :3, 3]).sum(axis=1))
+    sigmas_rad = np.where(at_rest, _REST_SIGMAS[0], _ODOMETRY_RAD * spans).tolist()
+    sigmas_m = np.where(at_rest, _REST_SIGMAS[1] * sizes, loose_m).tolist()
+    links, imu = [], run.imu
+    columns = rows[:-1], rows[1:], instants_ns[:-1], ends_ns, seconds, at_rest
+    for k, each in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        a, b, start_ns, end_ns, span_s, rests = each
+        inertial = len(imu) > 0 and span_s <= MAX_IMU_SPAN_S
+        samples = imu.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
+        gyro, accel, clipping = (
+            imu.gyro_spectrum,
+            run.accel_spectrum,
+            imu.clipping(start_ns, end_ns),
+        )
+        if clipped := bool(np.count_nonzero(clipping)):
+            gyro, accel = gyro + np.diag(clipping[:3]), accel + np.diag(clipping[3:])
+        odometry = rests, steps[k], (sigmas_rad[k], sigmas_m[k])
+        links.append(Link(a, b, span_s, samples, imu.noise, gyro, accel, *odometry, clipped))
+    return links

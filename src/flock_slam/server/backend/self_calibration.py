@@ -31,7 +31,8 @@ from flock_slam.model.calibration import (
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.server.backend.calibration_prior import chosen_priors
 from flock_slam.server.backend.depth_bias import DepthBiases
-from flock_slam.server.backend.elimination import LinearGraph, PointElimination
+from flock_slam.server.backend.elimination import LinearGraph, PointElimination, Variables
+from flock_slam.server.backend.motion_graph import states_of
 from flock_slam.server.backend.problem import CAUCHY_WIDTH, FAR_OFF, CameraRun, Problem, States
 from flock_slam.server.map.calibration import camera_twists, disparity_gains, retimed, unwarped
 
@@ -107,10 +108,11 @@ class _Camera:
 
 
 class SelfCalibration:
-    """`graph` has all factors of `problem` but the observations; `states_of` reads its values."""
+    """`graph` has all factors of `problem` but the observations, and `values` its states."""
 
-    def __init__(self, problem: Problem, graph: Any, states_of: Any) -> None:
-        self._problem, self._graph, self._states_of = problem, graph, states_of
+    def __init__(self, problem: Problem, graph: Any, values: Any) -> None:
+        self._problem, self._graph, self._values = problem, graph, values
+        self._variables = Variables(values)
         self._cameras: list[_Camera] = []
         for run in problem.cameras:
             first = self._cameras[-1].columns.stop if self._cameras else 0
@@ -122,12 +124,13 @@ class SelfCalibration:
         self.depth_biases: dict[int, DepthBias] = {}  # as `results`
         self.results: dict[int, Calibrated] = {}  # by the run's first keyframe in the problem
 
-    def refine(self, values: Any) -> tuple[Problem, Any]:
+    def refine(self) -> tuple[Problem, Any]:
         """The problem with new extrinsics, points and corrected observations, and new values.
 
         Its states stay at their instants, and its observations are carried to those.
         """
-        problem = self._corrected(self._problem, self._states_of(values), self._x)
+        problem = self._corrected(self._problem, self._problem.states, self._x)
+        values = self._values
         for _ in range(_MOST_STEPS):
             step = self._step(problem, values)
             if step is None:
@@ -149,14 +152,12 @@ class SelfCalibration:
 
     def _step(self, problem: Problem, values: Any) -> tuple[Problem, Any] | None:
         """One Gauss-Newton step, shortened until it does no harm; None if no length will do."""
-        linear = LinearGraph(self._graph, values)
-        size = linear.size
-        J, J_points, residual = self._linearised(
-            problem, linear.pose_columns(len(problem.sizes)), size
-        )
+        linear = LinearGraph(self._graph, values, variables := self._variables)
+        size, count = linear.size, len(problem.sizes)
+        J, J_points, residual = self._linearised(problem, variables.pose_columns(count), size)
         points = PointElimination(J_points, problem)
         H, neg_gradient = points.reduced(J, residual)
-        H_states = H[:size, :size] + linear.H
+        H_states = H[:size, :size] + linear.hessian()
         cross, of_states = H[:size, size:].toarray(), neg_gradient[:size] + linear.neg_gradient
         options = {"SymmetricMode": True}
         factors = splu(H_states.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
@@ -171,11 +172,11 @@ class SelfCalibration:
         point_steps = points.steps(residual - J @ np.append(state_step, x_step))
         cost = self._cost(problem, values, self._x, prior)
         for length in (1.0, 0.5, 0.2):
-            x, moved = self._x + length * x_step, linear.retracted(length * state_step)
+            x, moved = self._x + length * x_step, variables.retracted(values, length * state_step)
             for camera in self._cameras:
                 x[camera.columns][READOUT] *= abs(x[camera.columns][READOUT]) > _LEAST_READOUT_S
             trial = replace(problem, positions=problem.positions + length * point_steps)
-            trial = self._corrected(trial, self._states_of(moved), x)
+            trial = self._corrected(trial, states_of(moved, count), x)
             # A smaller image has smaller errors, which the step rightly ignores: hence the slack.
             if self._cost(trial, moved, x, prior) < 1.02 * cost:
                 self._x = x

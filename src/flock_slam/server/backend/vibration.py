@@ -7,8 +7,9 @@ axes than along others. Trusting all axes alike costs one or two per cent of sca
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.preintegration import integrate
+from flock_slam.model.samples import GRAVITY_M_S2
 from flock_slam.server.backend.problem import Link, States
-from flock_slam.server.mapping.local_ba import MotionFactor
 
 _PRIOR_LINKS = 4  # the last figure weighs as much as this many intervals
 # The errors last for about a second, so over one interval they look smaller than they act.
@@ -23,9 +24,11 @@ def accel_spectrum(links: list[Link], states: States) -> Array:
     total, count = _PRIOR_LINKS * (axes * np.maximum(powers, 0.0)) @ axes.T, _PRIOR_LINKS
     for link in links:
         if len(link.steps) and not (link.at_rest or link.clipped):
-            residual, dt = MotionFactor(link, states.bias[link.a]).residual(states), link.seconds
+            T, start = states.T_map_imu[link.a], states.velocity[link.a]
+            R, p, bias = T[:3, :3].copy(), T[:3, 3].copy(), states.bias[link.a]
+            _, v, p = integrate(R, start, p, link.steps, bias, GRAVITY_M_S2)
+            mean, shift = states.velocity[link.b] - v, states.T_map_imu[link.b, :3, 3] - p
             # Two independent readings of the noise, of which the free velocity has absorbed one.
-            mean, slope = residual[3:6], np.sqrt(12.0) * (residual[6:9] / dt - 0.5 * residual[3:6])
-            total = total + _INFLATION * (np.outer(mean, mean) + np.outer(slope, slope)) / dt
-            count += 1
+            readings = np.array([mean, 12.0**0.5 * (shift / link.seconds - 0.5 * mean)]) @ R
+            total, count = total + _INFLATION / link.seconds * readings.T @ readings, count + 1
     return total / count + floor

@@ -1,12 +1,14 @@
 """Loop closing and map merging: acts on verified matches, and undoes a merge that proves wrong."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.model.settings import ServerSettings
+from flock_slam.server.lockstep import Steps, alone
 from flock_slam.server.loop_closing.drift import drift_explains, error_of
 from flock_slam.server.loop_closing.match import Match, Miss
 from flock_slam.server.loop_closing.merging import fuse_points, merge_by
@@ -18,6 +20,7 @@ from flock_slam.server.map.atlas import Atlas
 from flock_slam.server.map.splitting import side_of, split, support
 
 _MATCHES_KEPT = 200
+_SOUGHT_TOGETHER = 600  # keyframes and images of a second look, which ends once there is one map
 _MOST_TIED = 24  # matches of one closure
 _REVISIT_POINTS = 40
 _EXPLORING_NS = 4 * NS_PER_S  # away from mapped areas this long, a return to one closes a loop
@@ -38,6 +41,13 @@ class Closure:
     refuted: bool = False  # the pose graph believed none of them
     failed: bool = False  # the optimisation did
     urgent: bool = True  # if not, it waits for an optimisation that is due anyway
+    corrected: bool = False  # by a pose graph alone, ahead of that optimisation
+    is_merge: bool = False
+
+    @property
+    def awaits_correction(self) -> bool:
+        """A merge has been given its frame when it was made."""
+        return bool(self.matches) and self.urgent and not (self.corrected or self.is_merge)
 
 
 class LoopCloser:
@@ -47,6 +57,7 @@ class LoopCloser:
         self._matches: list[Match] = []
         self._deferred: dict[Match, int] = {}  # a group's newest, and how long its runs then were
         self._last_revisit_ns: dict[int, int] = {}  # by run
+        self._found: list[Match | Miss] = []  # by a second look, and not yet weighed
         self._ties: list[Closure] = []
         self.loops: list[Closure] = []
         self.merges: list[Closure] = []
@@ -63,8 +74,12 @@ class LoopCloser:
     def keyframes_in_use(self) -> set[int]:
         """Those that an undecided or unoptimised match rests on, or their leads."""
         waiting = [m for closure in self.loops + self.merges + self._ties for m in closure.matches]
-        ends = (k for match in self._matches + waiting for k in (match.query, match.candidate))
-        return set(map(self._atlas.lead_of, ends))
+        waiting += [each for each in self._found if isinstance(each, Match)]
+        ends = np.array(
+            [k for m in self._matches + waiting for k in (m.query, m.candidate)], np.int64
+        )
+        leads = self._atlas.keyframes.lead[ends]
+        return set(np.where(leads < 0, ends, leads).tolist())
 
     def release(self) -> list[int]:
         """The keyframes that were in use at the last call and no longer are.
@@ -76,7 +91,11 @@ class LoopCloser:
 
     def consider(self, keyframe: int) -> list[Closure]:
         """Look for a new keyframe's place in every map; return the closures that result."""
-        shared = self._atlas.covisibility(keyframe)
+        return alone(self.considering(keyframe))
+
+    def considering(self, keyframe: int) -> Steps[list[Closure]]:
+        """`consider`, in steps."""
+        shared = yield partial(self._atlas.covisibility, keyframe)
         distant = self._search.distant(keyframe, shared)
         shared, closures = shared * distant, []
         self._atlas.set_revisits(keyframe, bool(shared.max() >= _REVISIT_POINTS))
@@ -84,7 +103,8 @@ class LoopCloser:
         if shared.max() >= _REVISIT_POINTS and self._returns(keyframe):
             closures.append(Closure(keyframe, int(shared.argmax())))
             self.loops += closures
-        closures += self.weigh(self._search.new_keyframe(keyframe, distant))
+        votes = yield from self._search.retrieving(keyframe)
+        closures += self.weigh(self._search.new_keyframe(keyframe, distant, votes))
         for match, length in list(self._deferred.items()):
             if match in self._deferred and self._length(match) >= length + _QUIET_KEYFRAMES:
                 closures += self._judge(match, complete=True)
@@ -96,11 +116,22 @@ class LoopCloser:
 
     def look_again(self) -> list[Closure]:
         """Search once more, and judge on the evidence that there is: no more will come."""
-        closures = self.weigh(self._search.everything(self.pinned))
+        return [closure for closures in self.looking_again() for closure in closures]
+
+    def looking_again(self) -> Iterator[list[Closure]]:
+        """`look_again`, a keyframe at each step. Others may be taken in between."""
+        for count, outcomes in enumerate(self._search.everything(self.pinned), 1):
+            self._found += outcomes
+            yield [] if count % _SOUGHT_TOGETHER else self._weigh_found()
+        closures = self._weigh_found()
         for match in sorted(self._deferred, key=lambda each: -each.inliers):
             if match in self._deferred:
                 closures += self._judge(match, complete=True)
-        return closures
+        yield closures
+
+    def _weigh_found(self) -> list[Closure]:
+        found, self._found = self._found, []
+        return self.weigh(found)
 
     def weigh(self, outcomes: Iterable[Match | Miss]) -> list[Closure]:
         """Act on each match if enough others agree with it, and otherwise keep it.
@@ -113,6 +144,8 @@ class LoopCloser:
                 self.near_misses.note(outcome)
             elif max(outcome.query, outcome.candidate) >= self.pinned:
                 matches.append(outcome)
+        if not matches:
+            return []
         matches = sorted(matches, key=lambda each: -each.inliers)[:_MATCHES_KEPT]
         repeated = set(map(_identity, matches))
         earlier = [each for each in self._matches if _identity(each) not in repeated]
@@ -172,7 +205,9 @@ class LoopCloser:
 
     def _close_loop(self, closure: Closure) -> list[Closure]:
         run = self._atlas.run_of(closure.query).first
-        if any(x.matches and self._atlas.run_of(x.query).first is run for x in self.loops):
+        if any(
+            x.awaits_correction and self._atlas.run_of(x.query).first is run for x in self.loops
+        ):
             closure.urgent = False  # this run's last loop is being optimised, and this is the same
             self._ties.append(closure)
         else:
@@ -182,6 +217,7 @@ class LoopCloser:
 
     def _merge(self, closure: Closure) -> list[Closure]:
         merge_by(self._atlas, closure.matches)
+        closure.is_merge = True
         for match in closure.matches:
             for keyframe in (match.query, match.candidate):
                 self._returns(self._atlas.run_of(keyframe).keyframes[-1])

@@ -52,8 +52,7 @@ def rich_features(atlas: Atlas, keyframe: int, image: Array, other: int) -> Feat
     pixels, levels, bits = describer.describe(image, np.empty((0, 2)), up_in(atlas, keyframe))
     xy = camera.undistort(pixels)
     placed = np.isfinite(xy[:, 0])
-    magnification = np.sqrt(np.abs(np.linalg.det(camera.pixel_jacobians(xy[placed]))))
-    sigmas = _RICH_SIGMA_PX * LEVEL_SCALE ** levels[placed] / magnification
+    sigmas = _RICH_SIGMA_PX * LEVEL_SCALE ** levels[placed] / camera.magnifications(xy[placed])
     return Features(xy[placed], sigmas, packed(bits[placed]))
 
 

@@ -12,6 +12,7 @@ from flock_slam.server.loop_closing.match import Match, Miss
 from flock_slam.server.loop_closing.orb_verification import verify_keyframes
 from flock_slam.server.map.atlas import Atlas, strongest
 from flock_slam.server.map.observations import NONE, current_ids
+from flock_slam.server.map.points import MAX_DEPTH_SPREAD
 from flock_slam.server.map.table import Table
 
 _NEIGHBOURS = 4  # nearest descriptors that each feature votes for
@@ -53,13 +54,18 @@ class PlaceIndex:
         """Index the keyframe's points that are ready, unless they look as they did before."""
         features, indexed = atlas.features_of(keyframe), self._indexed
         points = atlas.features.point[features]
-        ready = np.isin(points, atlas.well_placed(points[points != NONE], 3))
+        features, points = features[points != NONE], points[points != NONE]
+        ready = (atlas.points.observations[points] > 2) & (
+            atlas.points.spread[points] < MAX_DEPTH_SPREAD
+        )
         points, descriptors = points[ready], atlas.features.descriptors[features[ready]]
         indexed.add(len(atlas.points) - len(indexed))
         changes = np.unpackbits((descriptors ^ indexed.last[points]).view(np.uint8), 1).sum(axis=1)
         looks = indexed.looks[points]
         new = (looks == 0) | ((looks < _MOST_LOOKS) & (changes > _NEW_LOOK))
-        if new.any():
+        # A place that has been mapped before is found by the points that are in already.
+        known = atlas.keyframes.revisits[keyframe] and 3 * np.count_nonzero(looks) > len(looks)
+        if new.any() and not known:
             self._index.add(descriptors[new].view(np.uint8))
             self._points = np.concatenate([self._points, points[new]])
             indexed.looks[points[new]] += 1

@@ -2,10 +2,13 @@
 
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
+from flock_slam.server.lockstep import Steps
+from flock_slam.server.loop_closing.allowance import Allowance
 from flock_slam.server.loop_closing.match import Match, Miss
 from flock_slam.server.loop_closing.orb_verification import rich_features, verify_keyframes
 from flock_slam.server.loop_closing.place_recognition import Index, candidates, outcomes
@@ -23,6 +26,7 @@ _SOUGHT_AROUND = 3
 class Search:
     def __init__(self, atlas: Atlas, index: Index) -> None:
         self._atlas, self._index, self.images = atlas, index, ViewSearch(atlas)
+        self._allowance = Allowance()
         self._again: deque[int] = deque()  # earlier keyframes whose place another agent has neared
         self._sought_again: dict[int, int] = {}  # by keyframe: the size of the atlas then
 
@@ -33,32 +37,48 @@ class Search:
     def distant(self, keyframe: int, shared: Array) -> Array:
         """Which keyframes are another run's, or from before this one last lost sight of here."""
         atlas, leads = self._atlas, self._atlas.keyframes.lead
-        own, following = atlas.living(atlas.run_of(keyframe).first), leads != NONE
+        own, following = atlas.living(atlas.run_of(keyframe).first), np.flatnonzero(leads != NONE)
         shared = shared + np.bincount(leads[following], shared[following], len(shared))
         unrelated = np.flatnonzero(shared[own[own < keyframe]] < _UNRELATED)
         distant = np.ones(len(shared), bool)
         distant[atlas.with_followers(own[unrelated[-1] if len(unrelated) else 0 :])] = False
         return distant
 
-    def new_keyframe(self, keyframe: int, distant: Array) -> Iterator[Match | Miss]:
-        """Seek it in the other maps and, unless it revisits, among the `distant` of its own."""
+    def retrieving(self, keyframe: int) -> Steps[Array | None]:
+        """Index an earlier keyframe, and give a new one's votes if it is to be sought."""
         atlas, run = self._atlas, self._atlas.run_of(keyframe)
         if len(run.keyframes) > _INDEX_DELAY:
             self._index.add(atlas, run.keyframes[-1 - _INDEX_DELAY])
-        revisits = atlas.keyframes.revisits[keyframe]
-        if not revisits or len(atlas.map_ids) > 1:
-            votes = self._index.votes(atlas, keyframe)
-            if not revisits:
+        turn = self._allowance.note(run)
+        if not turn or (atlas.keyframes.revisits[keyframe] and len(atlas.map_ids) == 1):
+            return None
+        votes: Array = yield partial(self._index.votes, atlas, keyframe)
+        return votes
+
+    def new_keyframe(
+        self, keyframe: int, distant: Array, votes: Array | None
+    ) -> Iterator[Match | Miss]:
+        """Seek it in the other maps and, unless it revisits, among the `distant` of its own."""
+        atlas, run = self._atlas, self._atlas.run_of(keyframe)
+        if votes is not None:
+            if not atlas.keyframes.revisits[keyframe]:
                 own = distant & (atlas.maps_of_keyframes() == run.map_id)
                 yield from outcomes(atlas, keyframe, votes * own, groups=1)
             for outcome in self._in_other_maps(keyframe, votes):
                 self._seek_around(outcome, keyframe)
                 yield outcome
-        yield from self._backlog()
+            yield from self._sought_earlier()
+        yield from self._image_backlog()
 
     def new_image(self, keyframe: int) -> Iterator[Match | Miss]:
         atlas = self._atlas
         self.images.views.forget_culled()
+        if self._allowance.is_crowded and (
+            len(atlas.map_ids) > 1
+            or atlas.keyframes.revisits[keyframe]
+            or not self._allowance.take()
+        ):
+            return
         if len(atlas.map_ids) > 1:
             yield from self.images.across_maps(keyframe)
         own = atlas.maps_of_keyframes() == atlas.run_of(keyframe).map_id
@@ -69,31 +89,49 @@ class Search:
         yield from self._in_runs_without_images(keyframe, wanted)
         yield from self.images.follow_up()
 
-    def everything(self, first: int) -> Iterator[Match | Miss]:
-        """Seek all keyframes and images from `first` on in the other maps, which may have grown."""
-        atlas = self._atlas
-        if len(atlas.map_ids) > 1:
-            for keyframe in (first + np.flatnonzero(atlas.keyframes.alive[first:])).tolist():
-                yield from self._in_other_maps(keyframe, self._index.votes(atlas, keyframe))
-            for keyframe in self.images.unindexed():
-                yield from self.images.across_maps(keyframe)
-            for keyframe in sorted(each for each in atlas.images if each >= first):
-                yield from self.images.across_maps(keyframe)
-                others = atlas.maps_of_keyframes() != atlas.run_of(keyframe).map_id
-                yield from self._in_runs_without_images(keyframe, others)
-        yield from self.images.follow_up(len(atlas.images))
+    def everything(self, first: int) -> Iterator[list[Match | Miss]]:
+        """Seek all keyframes and images from `first` on in the other maps, which may have grown.
 
-    def _backlog(self) -> Iterator[Match | Miss]:
-        """A little at each keyframe, of what came before the map that it is now sought in."""
+        Each step is one of them, and any may be culled between two steps.
+        """
+        atlas, images = self._atlas, self.images
+
+        def by_features(keyframe: int) -> Iterator[Match | Miss]:
+            return self._in_other_maps(keyframe, self._index.votes(atlas, keyframe))
+
+        def by_image(keyframe: int) -> Iterator[Match | Miss]:
+            yield from images.across_maps(keyframe)
+            others = atlas.maps_of_keyframes() != atlas.run_of(keyframe).map_id
+            yield from self._in_runs_without_images(keyframe, others)
+
+        for seek, keyframes in (
+            (by_features, range(first, len(atlas.keyframes))),
+            (images.across_maps, images.unindexed()),
+            (by_image, sorted(each for each in atlas.images if each >= first)),
+        ):
+            for keyframe in keyframes:
+                if atlas.keyframes.alive[keyframe] and len(atlas.map_ids) > 1:
+                    yield list(seek(keyframe))
+        for _ in range(len(atlas.images)):
+            if images.has_leads:
+                yield list(images.follow_up(1))
+
+    def _sought_earlier(self) -> Iterator[Match | Miss]:
+        """One keyframe that came before the map that it is now sought in."""
         atlas = self._atlas
         if len(atlas.map_ids) == 1:
             self._again.clear()
         elif self._again and atlas.keyframes.alive[earlier := self._again.popleft()]:
             yield from self._in_other_maps(earlier, self._index.votes(atlas, earlier))
-        if len(atlas.map_ids) > 1:
-            for keyframe in self.images.unindexed()[:1]:
-                yield from self.images.across_maps(keyframe)
-        yield from self.images.follow_up(2)
+
+    def _image_backlog(self) -> Iterator[Match | Miss]:
+        """A little at each keyframe. In a crowd, a match is followed up before more are sought."""
+        images, allowance = self.images, self._allowance
+        if len(self._atlas.map_ids) > 1 and not (allowance.is_crowded and images.has_leads):
+            for keyframe in images.unindexed()[:1] if allowance.take() else ():
+                yield from images.across_maps(keyframe)
+        if images.has_leads and allowance.take():
+            yield from images.follow_up(2)
 
     def _seek_around(self, outcome: Match | Miss, keyframe: int) -> None:
         if outcome.inliers >= _PROMISING:
@@ -105,9 +143,11 @@ class Search:
 
     def _in_other_maps(self, keyframe: int, votes: Array) -> Iterator[Match | Miss]:
         atlas, maps = self._atlas, self._atlas.maps_of_keyframes()
-        others = [maps == each for each in atlas.map_ids if each != atlas.run_of(keyframe).map_id]
-        for where in sorted(others, key=lambda where: -votes[where].max())[:_MAPS_TRIED]:
-            yield from outcomes(atlas, keyframe, votes * where)
+        best = np.zeros(len(atlas.runs))
+        np.maximum.at(best, maps[votes > 0], votes[votes > 0])
+        best[atlas.run_of(keyframe).map_id] = 0
+        for map_id in strongest(best, _MAPS_TRIED, 1).tolist():
+            yield from outcomes(atlas, keyframe, votes * (maps == map_id))
 
     def _in_runs_without_images(self, keyframe: int, wanted: Array) -> Iterator[Match | Miss]:
         """Such a run has only ORB features: it is of a saved map, or keeps its images private."""

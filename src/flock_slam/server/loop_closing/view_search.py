@@ -69,6 +69,10 @@ class ViewSearch:
         if overlaps.max(initial=0.0) > _MIN_LOOP_OVERLAP:
             yield from self._verify(keyframe, int(others[overlaps.argmax()]))
 
+    @property
+    def has_leads(self) -> bool:
+        return bool(self._leads)
+
     def unindexed(self) -> list[int]:
         waiting = sorted(self._atlas.images.keys() - self._indexed)
         return sorted(waiting, key=lambda keyframe: keyframe % _BACKLOG_STRIDE != 0)

@@ -172,7 +172,10 @@ def borrow_depths(atlas: Atlas, keyframe: int, rays: Rays) -> Rays:
 
 
 def _depths(rays: Rays, T_b_a: Array, seen: Rays) -> tuple[Array, Array]:
-    """Inverse depths and their sigmas, from where a second camera sees the same features."""
+    """Inverse depths and their sigmas, from where a second camera sees the same features.
+
+    Two rays give both in closed form, which `geometry.triangulation` would iterate for.
+    """
     turned, t = rays.directions @ T_b_a[:3, :3].T, T_b_a[:3, 3]
     along = t[:2] - seen.xy * t[2]
     lengths = np.maximum(np.hypot(*along.T), 1e-12)

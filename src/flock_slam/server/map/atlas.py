@@ -11,14 +11,21 @@ from typing import Any
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import apply, inverse, tidied
+from flock_slam.geometry.lie import apply, tidied
 from flock_slam.geometry.similarity import rigid, scale_of, scaled
 from flock_slam.model.calibration import CalibrationEstimate, DepthBias
 from flock_slam.model.features import Features
 from flock_slam.server.map.calibration import calibration_shifts, disparity_gains
 from flock_slam.server.map.columns import FeatureTable, KeyframeTable, PointTable
 from flock_slam.server.map.intrinsics import IntrinsicsCorrection
-from flock_slam.server.map.observations import NONE, Graph, observations_of, unlink_all
+from flock_slam.server.map.observations import (
+    NONE,
+    Graph,
+    count_observers,
+    observations_of,
+    points_in_ranges,
+    unlink_all,
+)
 from flock_slam.server.map.points import MAX_DEPTH_SPREAD, attach, link_groups, refit
 from flock_slam.server.map.run import Run
 
@@ -29,8 +36,10 @@ class Atlas:
         self.keyframes = KeyframeTable()
         self.features = FeatureTable()
         self.points = PointTable()
+        self._has_followers = False
         self.images: dict[int, bytes] = {}  # JPEG, by living keyframe; most have none
         self.shapes: Counter[int] = Counter()  # by map: how often it has gained or lost runs
+        self.splits = 0
 
     def reshaped(self, *map_ids: int) -> None:
         self.shapes.update(map_ids)
@@ -73,10 +82,6 @@ class Atlas:
             return np.asarray(keyframes, np.int64)
         return np.union1d(keyframes, np.flatnonzero(np.isin(self.keyframes.lead, keyframes)))
 
-    @property
-    def _has_followers(self) -> bool:
-        return any(run.lead for run in self.runs)
-
     def _follow_leads(self) -> None:
         """Whatever was set for a further camera's keyframe, it has the state of its lead."""
         if self._has_followers:
@@ -86,7 +91,7 @@ class Atlas:
             self._place_cameras(own)
 
     def _place_cameras(self, keyframes: Array) -> None:
-        table, extrinsics = self.keyframes, np.stack([run.T_imu_cam for run in self.runs])
+        table, extrinsics = self.keyframes, np.array([run.T_imu_cam for run in self.runs])
         table.T_map_cam[keyframes] = table.T_map_imu[keyframes] @ extrinsics[table.run[keyframes]]
 
     def frames(self, keyframes: Array | list[int] | int) -> Array:
@@ -102,8 +107,7 @@ class Atlas:
 
     def living(self, run: Run) -> Array:
         """The ids of a run's living keyframes, oldest first."""
-        ids = np.array(run.keyframes, np.int64)
-        return ids[self.keyframes.alive[ids]]
+        return np.flatnonzero((self.keyframes.run == run.index) & self.keyframes.alive)
 
     def points_in(self, map_id: int) -> Array:
         return np.flatnonzero((self.points.map_id == map_id) & (self.points.observations > 0))
@@ -119,9 +123,8 @@ class Atlas:
 
     def points_of(self, keyframes: Array | list[int]) -> Array:
         """The ids, each once, of the points that the keyframes see."""
-        features = np.concatenate([np.empty(0, np.int64), *map(self.features_of, keyframes)])
-        points = self.features.point[features]
-        return np.unique(points[points != NONE])
+        ranges = self.keyframes.first_feature[keyframes], self.keyframes.feature_count[keyframes]
+        return points_in_ranges(self.features.point, *ranges, len(self.points))
 
     def well_placed(self, points: Array, observations: int) -> Array:
         """Those of `points` whose depth is known, and that have that many observations."""
@@ -132,8 +135,7 @@ class Atlas:
 
     def observers(self, points: Array) -> Array:
         """For every keyframe, how many of `points` it sees."""
-        features, _ = observations_of(self.graph, points)
-        return np.bincount(self.features.keyframe[features], minlength=len(self.keyframes))
+        return count_observers(self.graph, points)
 
     def covisibility(self, keyframe: int) -> Array:
         """A row of the covisibility graph: how many points every keyframe shares with this one."""
@@ -141,9 +143,19 @@ class Atlas:
 
     def median_depth(self, keyframe: int) -> float:
         """Of the points that it sees; infinite if there are none."""
-        points = self.points.position[self.points_of([keyframe])]
-        depths = apply(inverse(self.keyframes.T_map_cam[keyframe]), points)[:, 2]
-        return float(np.median(depths)) if len(depths) else np.inf
+        points, T = self.points.position[self.points_of([keyframe])], self.keyframes.T_map_cam
+        depths = np.sort((points - T[keyframe, :3, 3]) @ T[keyframe, :3, 2])
+        return (
+            float(depths[len(depths) // 2] + depths[~(len(depths) // 2)]) / 2
+            if len(depths)
+            else np.inf
+        )
+
+    def set_states(
+        self, keyframes: Array, T_map_imu: Array, velocities: Array, biases: Array
+    ) -> None:
+        self.keyframes.velocity[keyframes], self.keyframes.bias[keyframes] = velocities, biases
+        self.set_poses(keyframes, T_map_imu)
 
     def set_poses(self, keyframes: Array, T_map_imu: Array) -> None:
         self.keyframes.T_map_imu[keyframes] = tidied(T_map_imu)
@@ -153,6 +165,7 @@ class Atlas:
     def add_keyframes(self, T_map_imu: Array, **columns: Any) -> Array:
         """Keyframes at poses (N, 4, 4), as yet with no features. Returns their ids."""
         ids = self.keyframes.add(len(T_map_imu), **columns)
+        self._has_followers |= bool((self.keyframes.lead[ids] != NONE).any())
         if len(ids):
             self.set_poses(ids, T_map_imu)
         return ids
@@ -218,9 +231,11 @@ class Atlas:
             tracks = self.features_of(later)
             features.earlier[tracks[features.earlier[tracks] != NONE]] += new[0] - old[0]
 
-    def living_features(self) -> Array:
-        """The ids of the features of living keyframes, in order of keyframe."""
+    def living_features(self, run: Run | None = None) -> Array:
+        """The ids of the features of living keyframes, or of a run's, in order of keyframe."""
         counts = self.keyframes.feature_count * self.keyframes.alive
+        if run is not None:
+            counts *= self.keyframes.run == run.index
         shifts = self.keyframes.first_feature - (np.cumsum(counts) - counts)
         return np.arange(counts.sum()) + np.repeat(shifts, counts)
 
@@ -230,12 +245,12 @@ class Atlas:
         run.lens = lens
 
     def set_calibration(self, run: Run, calibration: CalibrationEstimate) -> None:
-        """Correct a run's features anew. Its cameras follow when their poses are next set."""
-        features, depth = self.living_features(), self.features.depth
-        features = features[self.keyframes.run[self.features.keyframe[features]] == run.index]
+        """Correct a run's features anew, and put its cameras where that has them."""
+        features, depth = self.living_features(run), self.features.depth
         ranged = features[depth[features, 1] > 0]
         measured = run.depth_bias.added(depth[ranged, 0]) / self._disparity_gains(run, ranged)
         run.calibration = calibration
+        self._place_cameras(np.array(run.keyframes))
         self._calibrate_features(run, features)
         self.set_depths(ranged, np.column_stack([measured, depth[ranged, 1]]))
 
@@ -314,6 +329,9 @@ class Atlas:
     def set_positions(self, points: Array, positions: Array) -> None:
         self.points.position[points] = positions
 
+    def place(self, points: Array, positions: Array, spreads: Array) -> None:
+        self.points.position[points], self.points.spread[points] = positions, spreads
+
     def attach(self, features: Array, points: Array, max_error: float) -> int:
         """Make features observations of points, each if one position then fits all of them."""
         return attach(self.graph, features, points, self.points.spread, max_error)
@@ -348,7 +366,7 @@ class Atlas:
         table.first_feature[:] = np.cumsum(table.feature_count) - table.feature_count
 
     def move_map(self, map_id: int, S_new_old: Array) -> None:
-        """Give a map another frame. Any job that is out for it becomes useless."""
+        """Give a map another frame."""
         self.move_keyframes(np.flatnonzero(self.maps_of_keyframes() == map_id), S_new_old)
         points = self.points.map_id == map_id
         self.points.position[points] = apply(S_new_old, self.points.position[points])
@@ -385,6 +403,7 @@ class Atlas:
         link_groups(self.graph, moved.reshape(-1, 1), owners)
         points.map_id[features.point[theirs]] = min(leaving)
         self.reshaped(self.runs[min(leaving)].map_id)
+        self.splits += 1
         for index in leaving:
             self.runs[index].map_id = min(leaving)
         left = np.isin(keyframes.run, list(leaving))

@@ -1,12 +1,11 @@
 """A run's IMU samples, with their gyro's noise measured and its rotor tones taken out."""
 
 from bisect import bisect_left
-from functools import lru_cache
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
-from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.arrays import Array, kernel
+from flock_slam.geometry.preintegration import imu_steps
 from flock_slam.geometry.spectrum import BANDS, BLOCK_NS, band_spectra
 from flock_slam.model.imu_quality import clipping_spectrum, credible_noise
 from flock_slam.model.rig import ImuNoise
@@ -15,12 +14,14 @@ from flock_slam.server.map.table import Table
 
 _NOISE_SHARE = 0.5  # of the floor's amplitude; the rest is taken for true turning
 _BLUR_MS = 8.0  # keeps 99% of a turn at 8 Hz, half at 30 Hz, and 5% at 55 Hz
-_REACH_MS = 40.0
+_REACH_NS = 40_000_000
+_THIN_NS, _KEPT_NS = 40_000_000, 300_000_000  # between thinned samples; left whole at each end
+_FEWEST_THINNED = 100
 _RATE_NS = 12_000_000
 
 
 class ImuLog(Table):
-    """All of a run's samples, so that any two keyframes can be joined, whatever is culled.
+    """A run's samples, so that any two keyframes can be joined, whatever is culled between them.
 
     `gyro_spectrum` (3, 3) is the noise that they show, never below `noise`, which is the
     `given` one if they do not contradict it.
@@ -37,7 +38,7 @@ class ImuLog(Table):
         self.noise = credible_noise(given, self._power[:0])
         self.gyro_spectrum = self.noise.spectra[0]
         self._clipped_ns: list[int] = []  # where those blocks end in which samples are clipped
-        self._heard = 0
+        self._heard = self._fullest = 0  # samples in all blocks so far, and most in one
 
     @property
     def samples(self) -> ImuSamples:
@@ -55,20 +56,32 @@ class ImuLog(Table):
         A rotor's tone integrates to nothing over its periods, but leaves its phase in the attitude
         at both ends of an interval. The images do not show that, and scale would pay for it.
         """
-        reach_ns = round(_REACH_MS * 1e6)
-        first, last = np.searchsorted(self.stamps_ns, (start_ns - reach_ns, end_ns + reach_ns))
-        near = self.samples[max(first - 2, 0) : last + 2]
-        if len(near) > 1:
-            spacings_ns = np.sort(np.diff(near.stamps_ns))
-            weights = _low_pass(max(round(spacings_ns[len(spacings_ns) // 2] / 1e6, 1), 0.1))
-            gyro = convolve1d(near.gyro, weights, axis=0, mode="mirror")
-            near = ImuSamples(near.stamps_ns, gyro, near.accel)
-        return near.steps(start_ns, end_ns)
+        return _low_passed_steps(self.stamps_ns, self.gyro, self.accel, start_ns, end_ns)
 
     def turn_rates(self, instants_ns: Array) -> Array:
         """The gyro's mean (N, 3) around each instant, over about a rolling shutter's readout."""
-        near = (self.samples.steps(at - _RATE_NS, at + _RATE_NS) for at in instants_ns.tolist())
-        return np.array([steps[:, 0] @ steps[:, 1:4] for steps in near]) * (0.5e9 / _RATE_NS)
+        return _turn_rates(self.stamps_ns, self.gyro, self.accel, instants_ns)
+
+    def thin(self, start_ns: int, end_ns: int) -> None:
+        """Between two stamps that no factor will join, keep only enough to place the frames."""
+        first, end = np.searchsorted(self.stamps_ns, (start_ns + _KEPT_NS, end_ns - _KEPT_NS))
+        close = first + np.flatnonzero(
+            np.diff(self.stamps_ns[first : min(end, self._heard)]) < _THIN_NS // 3
+        )
+        if len(close) < _FEWEST_THINNED:
+            return
+        first, dense = int(close[0]), self.samples[close[0] : close[-1] + 2]
+        starts = np.flatnonzero(
+            np.diff((dense.stamps_ns - dense.stamps_ns[0]) // _THIN_NS, prepend=-1)
+        )
+        counts = np.diff(starts, append=len(dense))
+        since_ns = np.add.reduceat(dense.stamps_ns - dense.stamps_ns[0], starts) // counts
+        gyro, accel = (
+            np.add.reduceat(x, starts) / counts[:, None] for x in (dense.gyro, dense.accel)
+        )
+        stamps_ns = dense.stamps_ns[0] + since_ns
+        self.splice(first, first + len(dense), stamps_ns=stamps_ns, gyro=gyro, accel=accel)
+        self._heard -= len(dense) - len(starts)
 
     def clipping(self, start_ns: int, end_ns: int) -> Array:
         """As `clipping_spectrum`, which is spared wherever no block has shown any."""
@@ -80,7 +93,7 @@ class ImuLog(Table):
 
     def _listen(self) -> None:
         """The blocks do not depend on how samples arrive, so a saved log gives the same figure."""
-        stamps_ns = self.stamps_ns
+        stamps_ns, before = self.stamps_ns, self._heard
         while len(self) and stamps_ns[-1] - stamps_ns[self._heard] >= BLOCK_NS:
             end = int(np.searchsorted(stamps_ns, stamps_ns[self._heard] + BLOCK_NS))
             block, self._heard = self.samples[self._heard : end], end
@@ -88,11 +101,17 @@ class ImuLog(Table):
             clipping = clipping_spectrum(self.samples, first_ns, last_ns)
             if clipping.any():
                 self._clipped_ns.append(last_ns)
+            self._fullest = max(self._fullest, len(block))
+            if (
+                len(block) < 0.9 * self._fullest
+                and np.diff(stamps_ns[end - len(block) : end + 1]).max() > 0.75 * _THIN_NS
+            ):
+                continue  # it has been thinned, or has a gap
             bands = band_spectra(block.stamps_ns, np.hstack([block.gyro, block.accel]))
             if not clipping[:3].any():
                 self._power[: len(bands)] += bands
                 self._blocks[: len(bands)] += 1
-        if (heard := self._blocks > 0).any():
+        if self._heard > before and (heard := self._blocks > 0).any():
             bands = self._power[heard] / self._blocks[heard, None, None]
             self.noise = credible_noise(self._given, bands)
             powers, axes = np.linalg.eigh(bands[:, :3, :3])
@@ -101,11 +120,51 @@ class ImuLog(Table):
             self.gyro_spectrum = (axes[quietest] * powers[quietest]) @ axes[quietest].T
 
 
-@lru_cache(maxsize=64)
+@kernel
+def _low_passed_steps(
+    stamps_ns: Array, gyro: Array, accel: Array, start_ns: int, end_ns: int
+) -> Array:
+    first = max(np.searchsorted(stamps_ns, start_ns - _REACH_NS) - 2, 0)
+    count = min(np.searchsorted(stamps_ns, end_ns + _REACH_NS) + 2, len(stamps_ns)) - first
+    near, smooth = slice(first, first + count), gyro[first : first + count].copy()
+    if count > 1:
+        spacings_ms = np.empty(count - 1)
+        for i in range(count - 1):
+            spacings_ms[i] = (stamps_ns[first + i + 1] - stamps_ns[first + i]) / 1e6
+        spacing_ms = spacings_ms[np.argsort(spacings_ms)[(count - 1) // 2]]
+        weights = _low_pass(max(np.floor(10.0 * spacing_ms + 0.5) / 10.0, 0.1))
+        smooth[:] = 0.0
+        for i in range(count):
+            for k in range(len(weights)):
+                j = abs(i + k - len(weights) // 2)
+                while j >= count:  # mirrored at both ends
+                    j = abs(2 * (count - 1) - j)
+                for axis in range(3):
+                    smooth[i, axis] += weights[k] * gyro[first + j, axis]
+    return imu_steps(stamps_ns[near], smooth, accel[near], start_ns, end_ns)
+
+
+@kernel
 def _low_pass(spacing_ms: float) -> Array:
     """A Gaussian blur, plus the blur of what it took away, so that any cubic passes unchanged."""
-    half = int(_REACH_MS / spacing_ms)
-    blur = np.exp(-0.5 * (np.arange(-half, half + 1) * spacing_ms / _BLUR_MS) ** 2)
-    blur /= blur.sum()
-    twice = np.convolve(blur, blur, "same")
-    return np.asarray(2.0 * blur - twice / twice.sum())
+    half = int(_REACH_NS / 1e6 / spacing_ms)
+    blur, twice = np.empty(2 * half + 1), np.zeros(2 * half + 1)
+    for i in range(len(blur)):
+        blur[i] = np.exp(-0.5 * ((i - half) * spacing_ms / _BLUR_MS) ** 2)
+    for i in range(len(blur)):
+        for j in range(max(i - half, 0), min(i + half + 1, len(blur))):
+            twice[i] += blur[j] * blur[i - j + half]
+    once, both = blur.sum(), twice.sum()
+    for i in range(len(blur)):
+        blur[i] = 2.0 * blur[i] / once - twice[i] / both
+    return blur
+
+
+@kernel
+def _turn_rates(stamps_ns: Array, gyro: Array, accel: Array, instants_ns: Array) -> Array:
+    rates = np.zeros((len(instants_ns), 3))
+    for k, at_ns in enumerate(instants_ns):
+        for step in imu_steps(stamps_ns, gyro, accel, at_ns - _RATE_NS, at_ns + _RATE_NS):
+            for axis in range(3):
+                rates[k, axis] += step[0] * step[1 + axis] * (0.5e9 / _RATE_NS)
+    return rates

@@ -29,7 +29,7 @@ class IntrinsicsCorrection(NamedTuple):
 
     def corrected(self, uncorrected: Array) -> Array:
         xy = uncorrected
-        for _ in range(_STEPS):
+        for _ in range(_STEPS if any(self) else 0):
             xy = uncorrected / self._gain(xy)
         return xy
 

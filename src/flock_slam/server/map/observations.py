@@ -15,6 +15,7 @@ from flock_slam.geometry.pnp import MIN_DEPTH_M
 NONE = -1
 _MAX_VIEW_COSINE = 0.7  # a descriptor does not survive more than 45 degrees of change in view
 _MAX_RANGE_RATIO = 2.5
+_MOST_LOOKS = 32  # of a point's newest observations, among which the most similar is sought
 
 
 class Graph(NamedTuple):
@@ -104,6 +105,61 @@ def observations_of(g: Graph, points: Array) -> tuple[Array, Array]:
 
 
 @kernel
+def points_in_ranges(point: Array, firsts: Array, counts: Array, points: int) -> Array:
+    """The ids, increasing and each once, of the points that some ranges of features show."""
+    bits, total = np.zeros((points + 63) // 64, np.uint64), 0
+    for i in range(len(firsts)):
+        for feature in range(firsts[i], firsts[i] + counts[i]):
+            shown = point[feature]
+            if shown != NONE:
+                bits[shown >> 6] |= np.uint64(1) << np.uint64(shown & 63)
+                total += 1
+    ids, n = np.empty(total + 1, np.int64), 0
+    for word in range(len(bits)):
+        for bit in range(64 if bits[word] else 0):
+            ids[n] = 64 * word + bit
+            n += np.int64((bits[word] >> np.uint64(bit)) & np.uint64(1))
+    return ids[:n]
+
+
+@kernel
+def count_observers(g: Graph, points: Array) -> Array:
+    """For every keyframe, how many of `points` it sees."""
+    counts = np.zeros(len(g.T_map_cam), np.int64)
+    for point in points:
+        feature = g.first[point]
+        while feature != NONE:
+            counts[g.keyframe[feature]] += 1
+            feature = g.next[feature]
+    return counts
+
+
+@kernel
+def seen_by_any(g: Graph, points: Array, keyframes: Array) -> Array:
+    """Which of `points` a keyframe sees that is true in `keyframes`."""
+    seen = np.zeros(len(points), np.bool_)
+    for i in range(len(points)):
+        feature = g.first[points[i]]
+        while feature != NONE and not seen[i]:
+            seen[i], feature = keyframes[g.keyframe[feature]], g.next[feature]
+    return seen
+
+
+@kernel
+def change_of_view(
+    positions: Array, point: int, T_map_cam: Array, keyframe: int, T: Array
+) -> float:
+    """The squared distance from a keyframe's camera to one at `T`; infinite if a descriptor of the
+    point would not survive that."""
+    now, then, along, change = 0.0, 0.0, 0.0, 0.0
+    for j in range(3):
+        a, b = positions[point, j] - T[j, 3], positions[point, j] - T_map_cam[keyframe, j, 3]
+        now, then, along, change = now + a * a, then + b * b, along + a * b, change + (a - b) ** 2
+    alike = along > _MAX_VIEW_COSINE * np.sqrt(now * then)
+    return change if alike and max(now, then) < _MAX_RANGE_RATIO**2 * min(now, then) else np.inf
+
+
+@kernel
 def likely_looks(
     g: Graph, points: Array, T_map_cam: Array, reach: Array
 ) -> tuple[Array, Array, Array]:
@@ -122,22 +178,10 @@ def likely_looks(
         y = (a * T[0, 1] + b * T[1, 1] + c * T[2, 1]) / depth
         if not (depth > MIN_DEPTH_M and abs(x) < reach[0] and abs(y) < reach[1]):
             continue
-        distance, best, least, feature = (
-            np.sqrt(a * a + b * b + c * c),
-            NONE,
-            np.inf,
-            g.first[point],
-        )
-        while feature != NONE:
-            V = g.T_map_cam[g.keyframe[feature]]
-            u, v, w = X[0] - V[0, 3], X[1] - V[1, 3], X[2] - V[2, 3]
-            then = np.sqrt(u * u + v * v + w * w)
-            cosine, ratio = (
-                (a * u + b * v + c * w) / (distance * then),
-                max(then / distance, distance / then),
-            )
-            change = (a - u) ** 2 + (b - v) ** 2 + (c - w) ** 2
-            if cosine > _MAX_VIEW_COSINE and ratio < _MAX_RANGE_RATIO and change < least:
+        best, least, feature = NONE, np.inf, g.first[point]
+        for _ in range(min(g.observations[point], _MOST_LOOKS)):
+            change = change_of_view(g.position, point, g.T_map_cam, g.keyframe[feature], T)
+            if change < least:
                 best, least = feature, change
             feature = g.next[feature]
         if best != NONE:

@@ -3,10 +3,32 @@
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, kernel
+from flock_slam.geometry.pnp import MIN_DEPTH_M
 from flock_slam.geometry.triangulation import intersect_rays, refine_point
 from flock_slam.server.map.observations import NONE, Graph, absorb, link, seen_from, unlink
 
 MAX_DEPTH_SPREAD = 0.1  # of a point that counts as placed: deviation in depth over depth
+# With so many observations and so little spread, a point moves only with a global adjustment.
+_SETTLED = (24, 0.02)
+# An observation within so many standard deviations of a point with so little spread needs no fit.
+_PLAINLY_FITS = (2.0, 0.05)
+
+
+@kernel
+def is_settled(g: Graph, spreads: Array, point: int) -> bool:
+    return bool(g.observations[point] >= _SETTLED[0] and spreads[point] < _SETTLED[1])
+
+
+@kernel
+def _error(g: Graph, feature: int, point: int) -> float:
+    """Of a feature from where the point is, in standard deviations."""
+    k, x, y, z = g.keyframe[feature], 0.0, 0.0, 0.0
+    for j in range(3):
+        ray = g.position[point, j] - g.T_map_cam[k, j, 3]
+        x, y = x + ray * g.T_map_cam[k, j, 0], y + ray * g.T_map_cam[k, j, 1]
+        z += ray * g.T_map_cam[k, j, 2]
+    across = np.sqrt((x / z - g.xy[feature, 0]) ** 2 + (y / z - g.xy[feature, 1]) ** 2)
+    return float(across / g.sigma[feature]) if z > MIN_DEPTH_M else np.inf
 
 
 @kernel
@@ -46,6 +68,13 @@ def attach(g: Graph, features: Array, points: Array, spreads: Array, max_error: 
             continue
         if twin == NONE:
             if seen_from(g, point, g.keyframe[feature]):
+                continue
+            error, settled = _error(g, feature, point), is_settled(g, spreads, point)
+            if error < (
+                max_error if settled else _PLAINLY_FITS[0] * (spreads[point] < _PLAINLY_FITS[1])
+            ):
+                link(g, feature, point)
+                attached += 1
                 continue
             group[0], added = feature, 1
         else:
@@ -124,3 +153,20 @@ def refit(g: Graph, points: Array, spreads: Array, max_error: float) -> None:
             unlink(g, group[worst])
             if count == 2:
                 unlink(g, group[1 - worst])
+
+
+@kernel
+def refitted(g: Graph, points: Array, max_error: float) -> tuple[Array, Array, Array]:
+    """The positions and spreads that `refit` gives to those of `points` that have no outlier, and
+    which those are. It changes nothing."""
+    group, errors = np.empty(len(g.T_map_cam), np.int64), np.empty(len(g.T_map_cam))
+    positions, spreads = np.empty((len(points), 3)), np.empty(len(points))
+    fit = np.zeros(len(points), np.bool_)
+    for i in range(len(points)):
+        if g.observations[points[i]] > 1:
+            count = _gather(g, points[i], group, 0)
+            for j in range(3):
+                positions[i, j] = g.position[points[i], j]
+            spreads[i] = _fit(g, group[:count], positions[i], errors)
+            fit[i] = errors[:count].max() < max_error
+    return positions, spreads, fit

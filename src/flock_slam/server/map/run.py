@@ -11,6 +11,7 @@ from flock_slam.geometry.lie import inverse
 from flock_slam.model.calibration import WARP, CalibrationEstimate, DepthBias
 from flock_slam.model.messages import Keyframe
 from flock_slam.model.rig import ImuNoise, MountedCamera, Rig
+from flock_slam.optim.imu_factor import ImuFactor
 from flock_slam.server.map.imu_log import ImuLog
 from flock_slam.server.map.intrinsics import IntrinsicsCorrection, as_estimate
 
@@ -48,6 +49,11 @@ class Run:
     baseline: Array = field(default_factory=lambda: np.zeros(2))  # x and y of its stereo partner
     cameras: tuple[MountedCamera, ...] = ()  # of the rig, as its agent last had them; not saved
     partners: tuple[int, ...] = ()  # as in `RigKeyframe`
+
+    # Of its local window: the accelerometer's spectrum then, and the factors by their instants.
+    preintegrated: tuple[Array | None, dict[tuple[int, ...], ImuFactor]] = field(
+        default_factory=lambda: (None, {})
+    )
 
     imu: ImuLog = field(init=False)
     accel_spectrum: Array = field(init=False)  # (3, 3), learnt at each global adjustment

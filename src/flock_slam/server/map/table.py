@@ -26,6 +26,15 @@ class Table:
         self._count = len(rows)
         self.add(0)
 
+    def splice(self, first: int, end: int, **values: Array) -> None:
+        """Put as many rows or fewer in the place of those from `first` to `end`."""
+        after = first + len(next(iter(values.values())))
+        for name, store in self._stores.items():
+            store[after : after + self._count - end] = store[end : self._count]
+            store[first:after] = values[name]
+        self._count -= end - after
+        self.add(0)
+
     def add(self, count: int, **values: Any) -> Array:
         """Append rows, and return their indices."""
         first, self._count = self._count, self._count + count

@@ -7,7 +7,6 @@ from flock_slam.geometry.lie import exp_so3, inverse, log_so3, mat_mat, tidied
 from flock_slam.geometry.preintegration import imu_steps, integrate
 from flock_slam.geometry.similarity import rigid, scaled
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, Trajectory
-from flock_slam.server.backend.problem import rests_between
 from flock_slam.server.map.atlas import Atlas
 from flock_slam.server.map.run import Run
 
@@ -19,23 +18,55 @@ def poses_at(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:
     table, ids, imu = atlas.keyframes, np.array(run.keyframes), run.imu
     instants = np.maximum.accumulate(table.instants_ns(ids))
     before = np.clip(np.searchsorted(instants, stamps_ns, "right") - 1, 0, len(ids) - 1)
-    poses = table.T_map_imu[ids[before]]
-    starts = np.flatnonzero(np.diff(before, prepend=-1))
-    for first, end in zip(starts, [*starts[1:], len(before)], strict=False):
-        i, j = before[first], min(before[first] + 1, len(ids) - 1)
-        ends, own = ids[[i, j]], stamps_ns[first:end]
-        coasting = len(imu) > 0 and not (i < j and rests_between(atlas, *ends))
-        times = np.append(own, instants[j])
-        T, v = np.tile(poses[first], (len(times), 1, 1)), table.velocity[ends[1]]
-        if coasting:
-            state = poses[first], table.velocity[ends[0]], table.bias[ends[0]]
-            v = _coast(imu.stamps_ns, imu.gyro, imu.accel, *state, instants[i], times, T)
-        if i < j:
-            shares = np.clip((own - instants[i]) / (instants[j] - instants[i]), 0.0, 1.0)
-            lag = (table.velocity[ends[1]] - v) * ((instants[j] - instants[i]) / NS_PER_S)
-            _close_gap(T, table.T_map_imu[ends[1]], lag, shares)
-        poses[first:end] = T[:-1]
+    coasting = np.append(~table.at_rest[ids[1:]], True) & (len(imu) > 0)
+    states = instants, table.T_map_imu[ids], table.velocity[ids], table.bias[ids], coasting
+    poses, samples = states[1][before], (imu.stamps_ns, imu.gyro, imu.accel)
+    _between(*samples, *states, before, np.ascontiguousarray(stamps_ns), poses)
     return Trajectory(stamps_ns, poses)
+
+
+@kernel
+def _between(
+    stamps_ns: Array,
+    gyro: Array,
+    accel: Array,
+    instants: Array,
+    T: Array,
+    v: Array,
+    bias: Array,
+    coasting: Array,
+    before: Array,
+    times_ns: Array,
+    poses: Array,
+) -> None:
+    """Carry each of `poses` on from the keyframe `before` it, to meet the one after."""
+    first = 0
+    while first < len(before):
+        i, j, count = before[first], min(before[first] + 1, len(T) - 1), 1
+        while first + count < len(before) and before[first + count] == i:
+            count += 1
+        times, own, shares = (
+            np.full(count + 1, instants[j]),
+            np.empty((count + 1, 4, 4)),
+            np.empty(count),
+        )
+        for k in range(count + 1):
+            for n in range(16):
+                own[k, n // 4, n % 4] = T[i, n // 4, n % 4]
+        for k in range(count):
+            times[k] = times_ns[first + k]
+            shares[k] = min(
+                max((times[k] - instants[i]) / max(instants[j] - instants[i], 1), 0.0), 1.0
+            )
+        end = v[j]
+        if coasting[i]:
+            end = _coast(stamps_ns, gyro, accel, T[i], v[i], bias[i], instants[i], times, own)
+        if i < j:
+            _close_gap(own, T[j], (v[j] - end) * ((instants[j] - instants[i]) / NS_PER_S), shares)
+        for k in range(count):
+            for n in range(16):
+                poses[first + k, n // 4, n % 4] = own[k, n // 4, n % 4]
+        first += count
 
 
 def _by_odometry(atlas: Atlas, run: Run, stamps_ns: Array) -> Trajectory:

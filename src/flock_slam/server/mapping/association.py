@@ -1,5 +1,7 @@
 """Finds which of a keyframe's features show known points, and makes new points of the rest."""
 
+from functools import partial
+
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
@@ -8,9 +10,11 @@ from flock_slam.geometry.matching import match_along_lines, match_nearby
 from flock_slam.geometry.pnp import MAX_ERROR, refine_pose
 from flock_slam.geometry.triangulation import epipolar_lines
 from flock_slam.model.features import Features
+from flock_slam.server.lockstep import Steps, alone
 from flock_slam.server.map.atlas import Atlas, strongest
-from flock_slam.server.map.observations import NONE, likely_looks
+from flock_slam.server.map.observations import NONE, current_ids, likely_looks
 from flock_slam.server.map.points import MAX_DEPTH_SPREAD, triangulate
+from flock_slam.server.mapping.projection_search import match_projected, points_around
 
 WIDE_RADIUS = 0.025  # undistorted units, about 11 pixels: what odometry may have drifted
 NARROW_RADIUS = 0.005  # once the pose has been fitted to the map
@@ -21,6 +25,7 @@ _TRACK_HISTORY = 8  # keyframes back along a track that a new point may take obs
 _PARTNERS = 3  # covisible keyframes that free features are matched with
 _MIN_PARALLAX_RAD = 0.03
 _MIN_SHARED = 15  # points, for two keyframes to count as covisible
+_Around = tuple[Array, Array]  # points, and their descriptors
 
 
 def search(
@@ -60,35 +65,59 @@ def fit_pose(
 
 def associate(atlas: Atlas, keyframe: int, beyond_tracks: bool) -> None:
     """Fit a new keyframe's pose to its map, and tie its features to the points they show."""
-    run, table = atlas.run_of(keyframe), atlas.features
-    features = atlas.features_of(keyframe)
+    alone(associating(atlas, keyframe, beyond_tracks))
+
+
+def associating(atlas: Atlas, keyframe: int, beyond_tracks: bool) -> Steps[None]:
+    """`associate`, in steps."""
+    run, table, features = atlas.run_of(keyframe), atlas.features, atlas.features_of(keyframe)
+    around = yield partial(_around, atlas, keyframe, beyond_tracks)
     tracked = features[table.earlier[features] != NONE]
     known = table.point[table.earlier[tracked]]
     tracked, known = tracked[known != NONE], known[known != NONE]
-    T_map_cam = atlas.keyframes.T_map_cam[keyframe]
-    unseen = (atlas.points.map_id == run.map_id) & (atlas.points.observations > 2) & beyond_tracks
-    unseen[known] = False
-    candidates = atlas.well_placed(np.flatnonzero(unseen), 3)
-    found, points = search(atlas, keyframe, candidates, T_map_cam, WIDE_RADIUS)
     if not (atlas.keyframes.at_rest[keyframe] or run.lead):
-        both = np.concatenate([tracked, found]), np.concatenate([known, points])
-        T_map_cam = fit_pose(
-            atlas, T_map_cam, *both, _ODOMETRY_SIGMAS, atlas.keyframes.size[keyframe]
+        points = atlas.points
+        placed = (points.observations[around[0]] > 2) & (
+            points.spread[around[0]] < MAX_DEPTH_SPREAD
         )
-        T_new_old = T_map_cam @ inverse(atlas.keyframes.T_map_cam[keyframe])
-        atlas.move_keyframes(np.array([keyframe]), T_new_old)
-    atlas.attach(tracked, known, ADMITTED_ERROR)
-    if beyond_tracks:
-        rematch(atlas, keyframe, ADMITTED_ERROR)
+        found, shown = yield partial(_match, atlas, keyframe, around, placed, known, WIDE_RADIUS)
+        both = np.concatenate([tracked, found]), np.concatenate([known, shown])
+        before, size = atlas.keyframes.T_map_cam[keyframe].copy(), atlas.keyframes.size[keyframe]
+        T_map_cam = yield partial(fit_pose, atlas, before, *both, _ODOMETRY_SIGMAS, size)
+        atlas.move_keyframes(np.array([keyframe]), T_map_cam @ inverse(before))
+    atlas.attach(tracked, current_ids(atlas.graph, known), ADMITTED_ERROR)
+    yield from _attaching(atlas, keyframe, around, ADMITTED_ERROR)
 
 
 def rematch(atlas: Atlas, keyframe: int, max_error: float) -> None:
     """Look in a keyframe for the map's points that it does not yet see, fusing duplicates."""
-    map_id, T_map_cam = atlas.run_of(keyframe).map_id, atlas.keyframes.T_map_cam[keyframe]
-    unseen = (atlas.points.map_id == map_id) & (atlas.points.observations > 1)
-    unseen[atlas.points_of([keyframe])] = False
-    features, points = search(atlas, keyframe, np.flatnonzero(unseen), T_map_cam, NARROW_RADIUS)
-    atlas.attach(features, points, max_error)
+    alone(rematching(atlas, keyframe, max_error))
+
+
+def rematching(atlas: Atlas, keyframe: int, max_error: float) -> Steps[int]:
+    """`rematch`, in steps. It gives how many it found."""
+    around = yield partial(_around, atlas, keyframe, True)
+    return (yield from _attaching(atlas, keyframe, around, max_error))
+
+
+def _attaching(atlas: Atlas, keyframe: int, around: _Around, max_error: float) -> Steps[int]:
+    known, every = atlas.features.point[atlas.features_of(keyframe)], np.ones(len(around[0]), bool)
+    features, points = yield partial(_match, atlas, keyframe, around, every, known, NARROW_RADIUS)
+    return atlas.attach(features, current_ids(atlas.graph, points), max_error)
+
+
+def _around(atlas: Atlas, keyframe: int, beyond_tracks: bool) -> _Around:
+    table, run = atlas.keyframes, atlas.run_of(keyframe)
+    in_map = (atlas.maps_of_keyframes() == run.map_id) & table.alive & beyond_tracks
+    ranges = table.first_feature, table.feature_count
+    return points_around(atlas.graph, *ranges, in_map, keyframe, run.reach)
+
+
+def _match(
+    atlas: Atlas, keyframe: int, around: _Around, wanted: Array, known: Array, radius: float
+) -> tuple[Array, Array]:
+    first, count = atlas.keyframes.first_feature[keyframe], atlas.keyframes.feature_count[keyframe]
+    return match_projected(atlas.graph, first, count, *around, wanted, known, radius)
 
 
 def triangulate_tracks(atlas: Atlas, keyframe: int) -> None:
@@ -116,23 +145,26 @@ def adopt_points(atlas: Atlas, keyframe: int, features: Array, points_cam: Array
 
 def triangulate_matches(atlas: Atlas, keyframe: int) -> None:
     """Make points of untracked features that match along epipolar lines in covisible keyframes."""
+    alone(triangulating_matches(atlas, keyframe))
+
+
+def triangulating_matches(atlas: Atlas, keyframe: int) -> Steps[None]:
+    """`triangulate_matches`, in steps."""
     table, poses = atlas.features, atlas.keyframes.T_map_cam
-    shared = atlas.covisibility(keyframe)
-    baselines = np.linalg.norm(poses[:, :3, 3] - poses[keyframe, :3, 3], axis=1)
-    shared[baselines < _MIN_PARALLAX_RAD * atlas.median_depth(keyframe)] = 0
-    untracked = atlas.features_of(keyframe)[atlas.keyframes.track_count[keyframe] :]
+    shared = yield partial(atlas.covisibility, keyframe)
     shared[atlas.keyframes.feature_count == atlas.keyframes.track_count] = 0
-    for partner in strongest(shared, _PARTNERS, _MIN_SHARED):
+    near = np.flatnonzero(shared >= _MIN_SHARED)
+    baselines = np.linalg.norm(poses[near, :3, 3] - poses[keyframe, :3, 3], axis=1)
+    near = near[baselines >= _MIN_PARALLAX_RAD * atlas.median_depth(keyframe)]
+    untracked = atlas.features_of(keyframe)[atlas.keyframes.track_count[keyframe] :]
+    for partner in near[strongest(shared[near], _PARTNERS, 0)]:
         ours = _free(atlas, untracked)
         theirs = _free(atlas, atlas.features_of(partner)[atlas.keyframes.track_count[partner] :])
         lines = epipolar_lines(inverse(poses[partner]) @ poses[keyframe], table.xy[ours])
-        widths = MAX_ERROR * table.sigma[theirs]
-        owners = match_along_lines(
-            lines, table.descriptors[ours], table.xy[theirs], table.descriptors[theirs], widths
-        )
-        _add_points(
-            atlas, keyframe, np.stack([ours[owners[owners >= 0]], theirs[owners >= 0]], axis=1)
-        )
+        seen = table.xy[theirs], table.descriptors[theirs], MAX_ERROR * table.sigma[theirs]
+        owners = yield partial(match_along_lines, lines, table.descriptors[ours], *seen)
+        pairs = np.column_stack([ours[owners[owners >= 0]], theirs[owners >= 0]])
+        _add_points(atlas, keyframe, pairs[(table.point[pairs] == NONE).all(axis=1)])
 
 
 def _free(atlas: Atlas, features: Array) -> Array:

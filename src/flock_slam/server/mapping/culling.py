@@ -25,6 +25,7 @@ _SETTLED_KEYFRAMES = 200
 # A rig that is waved about on the spot adds nothing to the map, and yet tells scale best of all.
 _SHARP_OFF_CHORD_M = 0.04
 _MOST_SHARP_BENDS = (40, 160)  # kept for that alone: in a run, in a map
+_VISITOR_KEYFRAMES = 100
 _TWINS = 6  # keyframes in the same place that make another needless
 _TWIN_PARALLAX_RAD = 0.08
 _TWIN_COSINE = 0.97  # between optical axes
@@ -69,17 +70,30 @@ def keep_to_budget(atlas: Atlas, budget: int, spared: set[int]) -> None:
         worth = np.bincount(
             owners, atlas.points.observations[atlas.features.point[seen]] ** -2.0, size
         )
-        keyframe = int(candidates[worth[candidates].argmin()])
-        shared, own = atlas.covisibility(keyframe), atlas.living(atlas.run_of(keyframe))
-        shared[atlas.with_followers([keyframe])] = 0
-        anchor = shared.argmax() if shared.any() else own[own < keyframe][-1]
-        _remove(atlas, keyframe, int(anchor))
+        _evict(atlas, int(candidates[worth[candidates].argmin()]))
+
+
+def forget_visit(atlas: Atlas, run: Run, spared: set[int]) -> None:
+    """Cull the oldest keyframe of a run that only localises, once it has more than it needs."""
+    older = atlas.living(run)[1:-_VISITOR_KEYFRAMES].tolist()
+    if (oldest := next((each for each in older if each not in spared), None)) is not None:
+        _evict(atlas, oldest)
+
+
+def _evict(atlas: Atlas, keyframe: int) -> None:
+    shared, own = atlas.covisibility(keyframe), atlas.living(atlas.run_of(keyframe))
+    shared[atlas.with_followers([keyframe])] = 0
+    _remove(atlas, keyframe, int(shared.argmax() if shared.any() else own[own < keyframe][-1]))
 
 
 def _remove(atlas: Atlas, keyframe: int, anchor: int) -> None:
-    anchor = atlas.lead_of(anchor)
+    anchor, run = atlas.lead_of(anchor), atlas.run_of(keyframe)
     for each in atlas.with_followers([keyframe]).tolist():
         atlas.remove_keyframe(each, anchor)
+    at = int(np.searchsorted(own := atlas.living(run), keyframe))
+    start_ns, end_ns = atlas.keyframes.instants_ns(own[at - 1 : at + 1]).tolist()
+    if end_ns - start_ns > MAX_IMU_SPAN_S * NS_PER_S:
+        run.imu.thin(start_ns, end_ns)
 
 
 def _redundancy(atlas: Atlas, keyframe: int) -> float:

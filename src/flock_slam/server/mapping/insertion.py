@@ -8,14 +8,15 @@ from flock_slam.geometry.pnp import USUAL_DEPTH_M
 from flock_slam.geometry.similarity import stretched
 from flock_slam.model.features import Features
 from flock_slam.model.messages import Keyframe
+from flock_slam.server.lockstep import Steps, alone
 from flock_slam.server.map.atlas import Atlas
 from flock_slam.server.map.observations import NONE
 from flock_slam.server.map.run import Run
 from flock_slam.server.mapping.association import (
     adopt_points,
-    associate,
-    triangulate_matches,
+    associating,
     triangulate_tracks,
+    triangulating_matches,
 )
 
 _PROBATION = 6  # keyframes within which a point from two views must be seen a third time
@@ -34,10 +35,17 @@ def insert(
 
     A further camera's comes after the first camera's. `depths` go by its tracked corners.
     """
+    return alone(inserting(atlas, run, message, beyond_tracks, depths))
+
+
+def inserting(
+    atlas: Atlas, run: Run, message: Keyframe, beyond_tracks: bool, depths: Array | None
+) -> Steps[int]:
+    """`insert`, in steps."""
     keyframe = _add(atlas, run, message)
     if depths is not None and depths.any():
         atlas.set_depths(atlas.features_of(keyframe)[: len(depths)], depths)
-    associate(atlas, keyframe, beyond_tracks)
+    yield from associating(atlas, keyframe, beyond_tracks)
     triangulate_tracks(atlas, keyframe)
     rows = rows_in(message.track_ids, message.point_track_ids)
     rows, first = np.unique(rows, return_index=True)
@@ -51,7 +59,7 @@ def insert(
     ):
         atlas.set_size(keyframe, depth / USUAL_DEPTH_M)
     if beyond_tracks and len(message.levels) > len(message.track_ids):
-        triangulate_matches(atlas, keyframe)
+        yield from triangulating_matches(atlas, keyframe)
     if len(run.keyframes) > _PROBATION:
         points = atlas.points_of([run.keyframes[-1 - _PROBATION]])
         atlas.remove_points(points[atlas.points.observations[points] < 3])

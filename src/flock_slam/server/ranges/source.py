@@ -61,6 +61,11 @@ class Ranging:
             commit(report)
         self.station.receive(report, keep)
 
+    @property
+    def is_active(self) -> bool:
+        """Its jobs read and move whole maps, so no other adjustment may then overlap one."""
+        return bool(self.station.ledger.has_ranges or self.station.ledger.trails)
+
     def corrections(self) -> list[Correction]:
         first = len(self._atlas.runs)
         return [replace(each, map_id=each.map_id + first) for each in self.station.corrections()]

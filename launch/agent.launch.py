@@ -12,6 +12,7 @@ PARAMETERS = {
     "camera_info_topic": ("", "For intrinsics that no file gives, if it is not beside the images."),
     "odometry_topic": ("", "Another system's Odometry of the IMU, to use as the front end."),
     "mask": ("", "A PNG that is black where the vehicle is in view."),
+    "odometry_hz": ("", "Odometry messages a second; by default one for each IMU sample."),
 }
 ARGUMENTS = {
     "namespace": (DEFAULT_AGENT, "The agent's namespace and name."),

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from flock_slam.agent.cameras import Cameras
 from flock_slam.agent.catch_up import earlier_keyframes
 from flock_slam.agent.external import ExternalOdometry
@@ -12,7 +14,7 @@ from flock_slam.agent.link.ranges import RangeLink
 from flock_slam.agent.localiser import Localiser
 from flock_slam.agent.msckf.odometry import VisualInertialOdometry
 from flock_slam.agent.msckf.starter import LONGEST_WAIT_NS
-from flock_slam.agent.odometry import OdometrySource
+from flock_slam.agent.odometry import OdometrySource, Prediction
 from flock_slam.agent.sensors.streams import Streams
 from flock_slam.agent.stillness import Stillness
 from flock_slam.agent.supervisor import Supervisor
@@ -201,6 +203,19 @@ class Agent:
     def predict(self) -> Odometry | None:
         """The odometry at the newest IMU sample; with no IMU, at the newest frame."""
         return self._source.predict(self._imu)
+
+    def prediction(self) -> Prediction | None:
+        """After `predict`, for a caller that goes on by itself; None unless that is simple."""
+        found, period_ns, imu = (
+            self._source.predicted(),
+            self._streams.imu.plain_period_ns,
+            self._imu,
+        )
+        if found is None or period_ns is None or found[0].stamp_ns != imu.stamps_ns[-1]:
+            return None
+        return Prediction(
+            found[0], np.append(imu.gyro[-1], imu.accel[-1]), found[1].spectra, period_ns
+        )
 
     def receive(self, feedback: Feedback | Correction) -> None:
         """Take the server's answer. One for another agent is ignored."""

@@ -15,7 +15,7 @@ from flock_slam.model.calibration import CalibrationEstimate
 from flock_slam.model.rig import ImuNoise, Rig
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, Frame, ImuSamples, Odometry
 
-_NOMINAL_IMU_HZ = 200.0  # turns the gyro's noise density into the variance of one sample
+NOMINAL_IMU_HZ = 200.0  # turns the gyro's noise density into the variance of one sample
 
 
 class Health(NamedTuple):
@@ -23,6 +23,15 @@ class Health(NamedTuple):
     failed_updates: int = 0  # that were left out, as they failed numerically
     lacking: str = ""  # what it waits for, if it has not started
     lost: bool = False  # it has a state, but too old or too uncertain to report
+
+
+class Prediction(NamedTuple):
+    """All that it takes to carry a state on from the newest IMU sample, while those are regular."""
+
+    motion: Motion
+    sample: Array  # gyro, then accelerometer
+    spectra: Array  # as `ImuNoise.spectra`
+    period_ns: float
 
 
 class OdometrySource(Protocol):
@@ -63,6 +72,9 @@ class OdometrySource(Protocol):
 
     def predict(self, imu: ImuSamples) -> Odometry | None:
         """The odometry at the newest instant that it has a measurement of."""
+
+    def predicted(self) -> tuple[Motion, ImuNoise] | None:
+        """The state behind the last `predict`, if only integration has led there from an image."""
 
     @property
     def health(self) -> Health: ...
@@ -137,6 +149,11 @@ class InertialOdometry(ABC):
             self._prediction = start, motion
         return odometry_at(motion, imu, newest_ns, self._imu_noise)
 
+    def predicted(self) -> tuple[Motion, ImuNoise] | None:
+        if self._prediction is None or self._prediction[0] is not self.motion:
+            return None
+        return self._prediction[1], self._imu_noise
+
 
 def odometry_at(motion: Motion, imu: ImuSamples, stamp_ns: int, noise: ImuNoise) -> Odometry:
     """The state carried forward or back to `stamp_ns`, in the conventions of ROS."""
@@ -150,7 +167,7 @@ def odometry_at(motion: Motion, imu: ImuSamples, stamp_ns: int, noise: ImuNoise)
     J[6:9, VELOCITY] = R.T
     J[9:, 9:12] = -np.eye(3)
     covariance = J @ motion.covariance @ J.T
-    covariance[9:, 9:] += np.eye(3) * noise.gyro_density**2 * _NOMINAL_IMU_HZ
+    covariance[9:, 9:] += np.eye(3) * noise.gyro_density**2 * NOMINAL_IMU_HZ
     turn_rate = imu.steps(stamp_ns - 1, stamp_ns)[0, 1:4] - motion.bias[:3]
     return Odometry(
         stamp_ns, transform(R, p), v @ R, turn_rate, covariance[:6, :6], covariance[6:, 6:]

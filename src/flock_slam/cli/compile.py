@@ -17,8 +17,12 @@ class Part(str, Enum):
 
 
 _WARM_UPS = {
-    Part.agent: ("agent.warm_up:warm_up", "agent.visual.warm_up:warm_up_camera_only"),
-    Part.server: ("server.warm_up:warm_up",),
+    Part.agent: (
+        "agent.warm_up:warm_up",
+        "agent.visual.warm_up:warm_up_camera_only",
+        "ros.agent.forecast:warm_up",
+    ),
+    Part.server: ("server.warm_up:warm_up", "server.warm_up:warm_up_optimiser"),
     Part.mesher: ("dense.warm_up:warm_up",),
     Part.pair: ("pair.relative.warm_up:warm_up_relative", "pair.stereo.warm_up:warm_up"),
 }

@@ -9,7 +9,15 @@ import typer
 from typer.core import TyperCommand
 
 from flock_slam.cli.fuse import AnchorsFile, RangesFile, Thin, ranging_of
-from flock_slam.cli.run import Depth, LocalizeOnly, NoImu, SavedMap, VocabularyFile
+from flock_slam.cli.run import (
+    ClusterAddress,
+    Depth,
+    LocalizeOnly,
+    NoImu,
+    SavedMap,
+    VocabularyFile,
+    Workers,
+)
 from flock_slam.model.errors import SettingsError
 from flock_slam.ros import names
 from flock_slam.ros.availability import require_px4, require_ros
@@ -72,6 +80,9 @@ def agent(
     depth: Annotated[bool, typer.Option("--depth", help="Measure with a depth camera.")] = False,
     depth_topic: _DepthTopic = names.DEPTH_TOPIC,
     depth_calibration: _DepthCalibration = None,
+    odometry_hz: Annotated[
+        float, typer.Option(metavar="HZ", help="Publish odometry at this rate, not at the IMU's.")
+    ] = 0.0,
 ) -> None:
     """Run one robot's agent as a ROS 2 node, until Ctrl-C.
 
@@ -94,7 +105,7 @@ def agent(
     flags |= {"range_topic": range_topic, "anchors": str(anchors or "")}
     flags |= {"depth_topic": depth_topic, "depth_calibration": [*map(str, depth_calibration or [])]}
     modes = {"no_imu": no_imu, "thin": thin, "on_board": on_board}
-    rig = {"cameras": cameras, "depth": depth}
+    rig = {"cameras": cameras, "depth": depth, "odometry_hz": odometry_hz}
     options = validate(AgentOptions, flags | modes | rig, "")
     names.check_agent_name(name)
     run_agent(name, options, read_settings(config).agent, context.meta[_ROS_ARGS])
@@ -118,6 +129,8 @@ def server(
     mesh: Annotated[
         bool, typer.Option("--mesh", help="Join the meshers' sub-volumes into DIR/mesh.ply.")
     ] = False,
+    workers: Workers = None,
+    cluster: ClusterAddress = "",
 ) -> None:
     """Run the team's server as a ROS 2 node. Ctrl-C optimises once more and writes the map.
 
@@ -136,7 +149,8 @@ def server(
 
     files = {"anchors": anchors, "vocabulary": vocabulary, "map": saved_map}
     flags = {key: str(file or "") for key, file in files.items()} | {"out": out, "web": web}
-    options = validate(ServerOptions, {**flags, "localize_only": localize_only, "mesh": mesh}, "")
+    others = {"localize_only": localize_only, "mesh": mesh, "workers": workers or 0}
+    options = validate(ServerOptions, {**flags, **others, "cluster": cluster}, "")
     run_server(options, read_settings(config), context.meta[_ROS_ARGS])
 
 

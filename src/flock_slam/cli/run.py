@@ -63,6 +63,18 @@ VocabularyFile = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="A DBoW2 or DBoW3 ORB vocabulary for place recognition."),
 ]
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        min=1,
+        max=256,
+        metavar="N",
+        help="The server's threads and processes: all cores but one, up to 8.",
+    ),
+]
+ClusterAddress = Annotated[
+    str, typer.Option(metavar="ADDRESS", help="Send optimisations to this Dask scheduler.")
+]
 
 
 def run(
@@ -171,6 +183,8 @@ def run(
         typer.Option(metavar="NAME=yes|no", help="With or without one agent's IMU. Repeatable."),
     ] = None,
     max_depth: MaxDepth = None,
+    workers: Workers = None,
+    cluster: ClusterAddress = "",
 ) -> None:
     """Fly recordings together as a team, and build their shared map.
 
@@ -266,6 +280,8 @@ def run(
         vocabulary=vocabulary,
         dense=settings_for([x.depth for x in flights if x.depth], TEAM_VOXEL_M, voxel, max_depth),
         ranging=ranging,
+        workers=workers,
+        cluster=cluster,
     )
 
 

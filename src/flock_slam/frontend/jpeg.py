@@ -47,12 +47,12 @@ class JpegEncoder:
         return jpeg
 
 
-def decode_jpeg(jpeg: bytes) -> Array | None:
-    """The grey image; None if it is no whole JPEG, or is too large."""
+def decode_jpeg(jpeg: bytes, small: bool = False) -> Array | None:
+    """The grey image, if `small` at an eighth; None if it is no whole JPEG, or is too large."""
     if len(jpeg) > MOST_BYTES or not 0 < _pixels_of(jpeg) <= MOST_PIXELS:
         return None
-    flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION
-    return cv2.imdecode(np.frombuffer(jpeg, np.uint8), flags)
+    size = cv2.IMREAD_REDUCED_GRAYSCALE_8 if small else cv2.IMREAD_GRAYSCALE
+    return cv2.imdecode(np.frombuffer(jpeg, np.uint8), size | cv2.IMREAD_IGNORE_ORIENTATION)
 
 
 def _pixels_of(jpeg: bytes) -> int:

@@ -42,33 +42,41 @@ def mat_vec(a: Array, v: Array) -> Array:
 
 
 @kernel
-def _series(v: Array, first: float, second: float) -> Array:
-    """I + first * hat(v) + second * hat(v)^2."""
-    m = hat(v)
-    square = v[0] ** 2 + v[1] ** 2 + v[2] ** 2
-    for i in range(3):
-        for j in range(3):
-            m[i, j] = first * m[i, j] + second * v[i] * v[j]
-        m[i, i] += 1.0 - second * square
-    return m
+def _write_series(x: float, y: float, z: float, first: float, second: float, m: Array) -> None:
+    """m = I + first * hat(v) + second * hat(v)^2, where v is (x, y, z)."""
+    rest = 1.0 - second * (x * x + y * y + z * z)
+    m[0, 0], m[1, 1], m[2, 2] = second * x * x + rest, second * y * y + rest, second * z * z + rest
+    m[0, 1], m[1, 0] = second * x * y - first * z, second * y * x + first * z
+    m[0, 2], m[2, 0] = second * x * z + first * y, second * z * x - first * y
+    m[1, 2], m[2, 1] = second * y * z - first * x, second * z * y + first * x
 
 
 @kernel
 def exp_so3(v: Array) -> Array:
     """The rotation about `v` by its length, in radians."""
-    angle = np.sqrt(v[0] ** 2 + v[1] ** 2 + v[2] ** 2)
-    if angle < _SMALL_ANGLE_RAD:
-        return _series(v, 1.0, 0.5)
-    return _series(v, np.sin(angle) / angle, (1.0 - np.cos(angle)) / angle**2)
+    R = np.empty((3, 3))
+    write_exp_so3(v[0], v[1], v[2], R)
+    return R
+
+
+@kernel
+def write_exp_so3(x: float, y: float, z: float, R: Array) -> None:
+    """`exp_so3` of (x, y, z), into `R`."""
+    angle, first, second = np.sqrt(x * x + y * y + z * z), 1.0, 0.5
+    if angle >= _SMALL_ANGLE_RAD:
+        first, second = np.sin(angle) / angle, (1.0 - np.cos(angle)) / angle**2
+    _write_series(x, y, z, first, second, R)
 
 
 @kernel
 def right_jacobian(v: Array) -> Array:
     """J with exp(v + d) = exp(v) exp(J d) for small d. Its transpose is the left Jacobian."""
     angle = np.sqrt(v[0] ** 2 + v[1] ** 2 + v[2] ** 2)
-    if angle < _SMALL_ANGLE_RAD:
-        return _series(v, -0.5, 1.0 / 6.0)
-    return _series(v, (np.cos(angle) - 1.0) / angle**2, (angle - np.sin(angle)) / angle**3)
+    J, first, second = np.empty((3, 3)), -0.5, 1.0 / 6.0
+    if angle >= _SMALL_ANGLE_RAD:
+        first, second = (np.cos(angle) - 1.0) / angle**2, (angle - np.sin(angle)) / angle**3
+    _write_series(v[0], v[1], v[2], first, second, J)
+    return J
 
 
 @kernel

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array, kernel
-from flock_slam.geometry.lie import exp_so3, hat, mat_mat, mat_vec
+from flock_slam.geometry.arrays import Array, fast_kernel, kernel
+from flock_slam.geometry.lie import hat, write_exp_so3
 
-_SLOW_NS = 12_000_000  # between samples
+SLOW_NS = 12_000_000  # between samples
 _EVEN_SHARE = 0.1  # periods that differ by more have a gap between them
 
 
@@ -37,7 +37,7 @@ def imu_steps(stamps_ns: Array, gyro: Array, accel: Array, start_ns: int, end_ns
             steps[row, 1 + axis] = gyro[a, axis] + share * (gyro[b, axis] - gyro[a, axis])
             steps[row, 4 + axis] = accel[a, axis] + share * (accel[b, axis] - accel[a, axis])
         period_ns = stamps_ns[b] - stamps_ns[a]
-        if a == 0 or period_ns < _SLOW_NS:
+        if a == 0 or period_ns < SLOW_NS:
             continue
         if abs(stamps_ns[a] - stamps_ns[a - 1] - period_ns) < _EVEN_SHARE * period_ns:
             bend = 0.5 * (share * (share - 1.0) + ((to_ns - from_ns) / period_ns) ** 2 / 12.0)
@@ -54,18 +54,32 @@ def imu_steps(stamps_ns: Array, gyro: Array, accel: Array, start_ns: int, end_ns
 @kernel
 def advance(R: Array, v: Array, p: Array, step: Array, bias: Array, gravity: float) -> Array:
     """Move `R`, `v` and `p` in place by one row of `imu_steps`; return the rotation halfway."""
-    dt = step[0]
-    half_turn = exp_so3((step[1:4] - bias[:3]) * (0.5 * dt))
-    halfway = mat_mat(R, half_turn)
-    acceleration = mat_vec(halfway, step[4:] - bias[3:])
-    acceleration[2] -= gravity
-    turned = mat_mat(halfway, half_turn)
-    for i in range(3):
-        p[i] += (v[i] + 0.5 * acceleration[i] * dt) * dt
-        v[i] += acceleration[i] * dt
-        for j in range(3):
-            R[i, j] = turned[i, j]
+    halfway = np.empty((3, 3))
+    _advance(R, v, p, step, bias, gravity, halfway, np.empty((3, 3)))
     return halfway
+
+
+@kernel
+def _advance(
+    R: Array, v: Array, p: Array, step: Array, bias: Array, gravity: float, halfway: Array, E: Array
+) -> None:
+    """It writes `halfway`, and the half turn `E`, so that it need allocate nothing."""
+    dt = step[0]
+    x, y, z = (
+        (step[1] - bias[0]) * 0.5 * dt,
+        (step[2] - bias[1]) * 0.5 * dt,
+        (step[3] - bias[2]) * 0.5 * dt,
+    )
+    write_exp_so3(x, y, z, E)
+    for i in range(3):
+        acceleration = -gravity if i == 2 else 0.0
+        for j in range(3):
+            halfway[i, j] = R[i, 0] * E[0, j] + R[i, 1] * E[1, j] + R[i, 2] * E[2, j]
+            acceleration += halfway[i, j] * (step[4 + j] - bias[3 + j])
+        p[i] += (v[i] + 0.5 * acceleration * dt) * dt
+        v[i] += acceleration * dt
+        for j in range(3):
+            R[i, j] = halfway[i, 0] * E[0, j] + halfway[i, 1] * E[1, j] + halfway[i, 2] * E[2, j]
 
 
 @kernel
@@ -74,8 +88,9 @@ def integrate(
 ) -> tuple[Array, Array, Array]:
     """Rotation, velocity and position after `steps`, with `gravity` along -z."""
     R, v, p = R.copy(), v.copy(), p.copy()
+    halfway, half_turn = np.empty((3, 3)), np.empty((3, 3))
     for step in steps:
-        advance(R, v, p, step, bias, gravity)
+        _advance(R, v, p, step, bias, gravity, halfway, half_turn)
     return R, v, p
 
 
@@ -88,37 +103,64 @@ def propagate(
     The error is right-invariant: rotation, velocity, position, then the biases. `spectra`
     (4, 3, 3) are those of gyro and accelerometer noise, then of their biases' walks.
     """
-    transition, added, F = np.eye(15), np.zeros((15, 15)), np.eye(15)
-    neg_gradient = hat(np.array([0.0, 0.0, -gravity]))
+    transition, added, F = np.eye(15), np.zeros((15, 15)), np.zeros((9, 15))  # F is less I
+    before, halfway, half_turn = np.empty((2, 3)), np.empty((3, 3)), np.empty((3, 3))
     for step in steps:
-        dt, v_before, p_before = step[0], v.copy(), p.copy()
-        halfway = advance(R, v, p, step, bias, gravity)
-        by_velocity = mat_mat(hat(0.5 * (v + v_before)), halfway)
-        by_position = mat_mat(hat(0.5 * (p + p_before)), halfway)
-        by_gravity = mat_mat(neg_gradient, halfway)
+        dt = step[0]
         for i in range(3):
-            F[6 + i, 3 + i] = dt
+            before[0, i], before[1, i] = v[i], p[i]
+        _advance(R, v, p, step, bias, gravity, halfway, half_turn)
+        F[3, 1], F[4, 0] = gravity * dt, -gravity * dt
+        F[6, 1], F[7, 0] = 0.5 * F[3, 1] * dt, 0.5 * F[4, 0] * dt
+        for i in range(3):
+            a, b, F[6 + i, 3 + i] = (i + 1) % 3, (i + 2) % 3, dt
             for j in range(3):
-                F[3 + i, j], F[6 + i, j] = (
-                    neg_gradient[i, j] * dt,
-                    0.5 * neg_gradient[i, j] * dt * dt,
+                by_velocity = 0.5 * (
+                    (v[a] + before[0, a]) * halfway[b, j] - (v[b] + before[0, b]) * halfway[a, j]
                 )
+                by_position = 0.5 * (
+                    (p[a] + before[1, a]) * halfway[b, j] - (p[b] + before[1, b]) * halfway[a, j]
+                )
+                by_gravity = F[3 + i, 0] * halfway[0, j] + F[3 + i, 1] * halfway[1, j]
                 F[i, 9 + j] = F[3 + i, 12 + j] = -halfway[i, j] * dt
-                F[3 + i, 9 + j] = -(by_velocity[i, j] + 0.5 * dt * by_gravity[i, j]) * dt
-                F[6 + i, 9 + j] = -(by_position[i, j] + 0.5 * dt * by_velocity[i, j]) * dt
+                F[3 + i, 9 + j] = -(by_velocity + 0.5 * by_gravity) * dt
+                F[6 + i, 9 + j] = -(by_position + 0.5 * dt * by_velocity) * dt
                 F[6 + i, 12 + j] = -0.5 * halfway[i, j] * dt * dt
-        transition = F @ transition
-        added = F @ added @ F.T
-        for sensor in range(2):  # white noise enters as a bias does, for the length of one step
-            at = 9 + 3 * sensor
-            spread = mat_mat(F[:9, at : at + 3], spectra[sensor])
-            for k in range(3):
-                for i in range(9):
-                    for j in range(9):
-                        added[i, j] += spread[i, k] * F[j, at + k] / dt
-                for j in range(3):
-                    added[at + k, at + j] += spectra[2 + sensor, k, j] * dt
+        _step_rows(F, transition)
+        _step_rows(F, added)
+        for i in range(15):
+            for j in range(i):
+                added[i, j], added[j, i] = added[j, i], added[i, j]
+        _step_rows(F, added)
+        _add_noise(F, spectra, dt, added)
     return transition, 0.5 * (added + added.T)
+
+
+@fast_kernel
+def _step_rows(F: Array, X: Array) -> None:
+    """X += F X, where a row of F draws only on the biases and on earlier rows."""
+    for i in range(8, -1, -1):
+        for k in range(15):
+            if F[i, k]:
+                for j in range(15):
+                    X[i, j] += F[i, k] * X[k, j]
+
+
+@fast_kernel
+def _add_noise(F: Array, spectra: Array, dt: float, P: Array) -> None:
+    """White noise enters as a bias does, for the length of one step."""
+    for sensor in range(2):
+        at, S = 9 + 3 * sensor, spectra[sensor]
+        for i in range(3 * sensor, 9):
+            x, y, z = F[i, at] / dt, F[i, at + 1] / dt, F[i, at + 2] / dt
+            u = x * S[0, 0] + y * S[1, 0] + z * S[2, 0]
+            v = x * S[0, 1] + y * S[1, 1] + z * S[2, 1]
+            w = x * S[0, 2] + y * S[1, 2] + z * S[2, 2]
+            for j in range(3 * sensor, 9):
+                P[i, j] += u * F[j, at] + v * F[j, at + 1] + w * F[j, at + 2]
+        for i in range(3):
+            for j in range(3):
+                P[at + i, at + j] += spectra[2 + sensor, i, j] * dt
 
 
 @kernel

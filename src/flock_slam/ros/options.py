@@ -100,7 +100,10 @@ class ServerOptions(Options):
     )
     mesh: bool = Field(default=False, description="Join the meshers' sub-volumes into one mesh.")
     workers: int = Field(
-        default=0, ge=0, le=256, description="Threads and processes; 0 takes all cores but one."
+        default=0,
+        ge=0,
+        le=256,
+        description="Threads and processes; 0 takes all cores but one, up to 8.",
     )
     cluster: str = Field(default="", description="A Dask scheduler's address, to send jobs to.")
 
@@ -179,6 +182,12 @@ class AgentOptions(Options, RigOptions):
         default=[],
         description="Pose of the IMU in the body frame, [x, y, z, qx, qy, qz, qw]. "
         "Empty means that the IMU frame is the body frame.",
+    )
+    odometry_hz: float = Field(
+        default=0.0,
+        ge=0.0,
+        le=10_000.0,
+        description="Odometry messages a second; 0 gives one for each IMU sample.",
     )
     publish_tf: bool = Field(
         default=True, description="Publish map to odom, and odom to body, on /tf."

@@ -98,8 +98,10 @@ class Pool:
         """End every worker, whatever it is doing."""
         with self._changing:
             self._closed = True
-        for each in (*self._all, *([self._cluster] if self._cluster else [])):
-            each.close()
+        for worker in self._all:
+            worker.close()
+        if self._cluster is not None:
+            self._cluster.close()
         for executor in (self._envoys, self._couriers, self._express, self._threads):
             executor.shutdown(cancel_futures=True)
 

@@ -57,7 +57,7 @@ class Server:
         settings = settings.server if isinstance(settings, Settings) else settings
         self._settings, self._timer, self._runner = settings, timer, runner
         self._atlas = Atlas()
-        self._loop_closer = LoopCloser(self._atlas, settings, index)
+        self._loop_closer = LoopCloser(self._atlas, settings, index, runner)
         self._schedule = Schedule(self._atlas, settings, runner)
         stages = self._atlas, self._loop_closer, self._schedule
         self._mapper = Mapper(*stages, settings, timer, runner, self._warn)
@@ -186,7 +186,7 @@ class Server:
             peer.run = peer.run if peer.run and peer.run.keyframes else None
 
     def _receive_image(self, peer: Peer, message: KeyframeImage) -> None:
-        if decode_jpeg(message.jpeg.tobytes()) is None:
+        if decode_jpeg(message.jpeg.tobytes(), small=True) is None:
             raise MessageError(
                 f"the image of keyframe {message.sequence} of {message.agent} is no whole JPEG of "
                 f"up to {MOST_PIXELS:,} pixels and {MOST_BYTES:,} bytes"

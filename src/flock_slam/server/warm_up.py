@@ -11,7 +11,7 @@ from flock_slam.model.messages import DESCRIPTOR_BYTES, PIXEL_STEPS, Keyframe
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S
 from flock_slam.model.settings import ServerSettings
 from flock_slam.server.loop_closing.sift import guided_matches, mutual_matches
-from flock_slam.server.optimiser import Job, Solution
+from flock_slam.server.optimiser import Job, Solution, solve
 from flock_slam.server.server import Server
 
 _POINTS = 80
@@ -22,16 +22,29 @@ _SPEED = 0.5  # m/s
 
 def warm_up() -> None:
     """Map a tiny made-up flight under a ceiling of points, twice, so that the two maps merge."""
-    server = Server(ServerSettings(keyframe_budget=16))
-    for agent, count in (("first", 12), ("second", 6)):
-        for sequence in range(count):
-            server.receive(_keyframe(agent, sequence))
+    server = _merged_maps()
     if isinstance(job := server.next_job(), Job):
         server.finish_job(Solution(job.problem.states))
     unrolled(warped(np.zeros((1, 2)), np.zeros(WARP_TERMS)), np.zeros((1, 3)))
     server.feedback(0)
     server.result()
     _match_images()
+
+
+def warm_up_optimiser() -> None:
+    """The kernels that only a worker needs, which it would otherwise compile for its first job."""
+    server = _merged_maps()
+    server.request_optimisation()
+    while job := server.next_job():
+        server.finish_job(solve(job))
+
+
+def _merged_maps() -> Server:
+    server = Server(ServerSettings(keyframe_budget=16))
+    for agent, count in (("first", 12), ("second", 6)):
+        for sequence in range(count):
+            server.receive(_keyframe(agent, sequence))
+    return server
 
 
 def _match_images() -> None:

@@ -15,6 +15,7 @@ from flock_slam.agent.sensors.cadence import (
 from flock_slam.agent.sensors.continuity import AFTER, log_odds_of_none_lost
 from flock_slam.agent.sensors.notices import Notices
 from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.preintegration import SLOW_NS
 from flock_slam.model.samples import NS_PER_S, ImuSamples
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 24, 600  # that the cadence is read from
@@ -79,6 +80,13 @@ class ImuStream:
         if self.gap and not self.gap.closed:  # so that it can be tried closed
             wanted_ns += self.gap.length_ns
         return max(wanted_ns, self._newest_given_ns + 1) if self._unjudged else wanted_ns
+
+    @property
+    def plain_period_ns(self) -> float | None:
+        """Between samples, if they are fast and their stamps pass unchanged."""
+        if self._cadence is None or self._late or self._steps_ns or self.gap or self._unjudged:
+            return None
+        return self._cadence.period_ns if self._cadence.period_ns < SLOW_NS else None
 
     def forget(self, before_ns: int) -> None:
         first = max(int(np.searchsorted(self.samples.stamps_ns, before_ns)) - 1, 0)

@@ -108,6 +108,9 @@ class VisualOdometry:
         self._note(window, T_odom_cam, first)
         return dropped
 
+    def predicted(self) -> None:
+        return None
+
     def predict(self, imu: ImuSamples) -> Odometry | None:
         return self.odometry_at(imu, self._stamp_ns)
 

@@ -25,6 +25,14 @@ class Easing:
         self._before: tuple[int, Array, Array] | None = None  # stamp, position and velocity
         self._offset = np.zeros(3)
 
+    @property
+    def is_idle(self) -> bool:
+        return bool(self._offset @ self._offset < _NEGLIGIBLE_M**2)
+
+    def note(self, stamp_ns: int, position: Array, velocity: Array) -> None:
+        """Of the last odometry that has been reported without it, while it was idle."""
+        self._before = stamp_ns, position, velocity
+
     def eased(self, odometry: Odometry) -> Odometry:
         T, before = odometry.T_odom_imu, self._before
         position, velocity = T[:3, 3], T[:3, :3] @ odometry.velocity_imu
@@ -35,7 +43,7 @@ class Easing:
             step = position - before[1] - 0.5 * interval_s * (velocity + before[2])
             if interval_s < _LONGEST_INTERVAL_S and step @ step > _LEAST_STEP_M**2:
                 self._offset -= step
-        if self._offset @ self._offset < _NEGLIGIBLE_M**2:
+        if self.is_idle:
             return odometry
         T, covariance = T.copy(), odometry.pose_covariance.copy()
         T[:3, 3] += self._offset

@@ -20,6 +20,7 @@ from flock_slam.model.settings import AgentSettings
 from flock_slam.model.status import OdometryStatus
 from flock_slam.recordings.formats.images import decode_message
 from flock_slam.ros.agent.easing import Easing
+from flock_slam.ros.agent.forecast import Forecast
 from flock_slam.ros.common.clock import JumpWatch
 from flock_slam.runtime.outputs import write_calibration, write_odometry, write_runs
 from flock_slam.runtime.runs import PoseLog, in_one_frame
@@ -108,6 +109,8 @@ class Flight:
         self.force_m_s2: float | None = None  # the accelerometer's usual magnitude
         self.newest_ns: dict[str, int] = {}  # of each stream
         self.last_jump = ""  # of the stamps, in words
+        self.forecast = Forecast(np.eye(4))
+        self._forecasted = 0  # so many of the oldest samples are reported, and the agent lacks them
         self._jumps = JumpWatch()
         self._newest_values: tuple[float, ...] = ()
         self._name, self._settings, self._mapping = name, settings, mapping
@@ -166,19 +169,39 @@ class Flight:
             self._images.popleft()
         self._images.append((stamp_ns, message, received_ns))
 
-    def follow_imu(self, report: Callable[[Odometry], None]) -> None:
-        """Carry the state on through the new IMU samples, and `report` it at each."""
-        run = self.run
+    def follow_imu(
+        self, report: Callable[[Odometry], None], report_forecast: Callable[[], None] | None = None
+    ) -> None:
+        """Carry the state on through the new IMU samples, and `report` it at each.
+
+        Wherever that is simple it goes by `forecast`, and calls `report_forecast` instead.
+        """
+        run, samples, forecast = self.run, self._imu, self.forecast
         if run is None or run.frame_ns is None or run.newest is None:
             return
-        until_ns = run.frame_ns + self._lead_ns()
-        while self._imu and self._imu[0][0] <= until_ns and not run.coasted_out:
-            self._give_imu(run, [self._imu.popleft()])
+        until_ns, soon_ns = run.frame_ns + self._lead_ns(), run.frame_ns + COAST_NS // 2
+        while self._forecasted < len(samples) and not run.coasted_out:
+            stamp_ns, values = samples[self._forecasted]
+            if stamp_ns > until_ns:
+                break
+            if report_forecast and stamp_ns < soon_ns and forecast.step(stamp_ns, values):
+                self._forecasted, run.reported_ns = self._forecasted + 1, stamp_ns
+                report_forecast()
+                continue
+            self._end_forecast(run)
+            count, self._forecasted = self._forecasted + 1, 0
+            self._give_imu(run, [samples.popleft() for _ in range(count)])
             if (odometry := run.agent.predict()) is None:
                 run.coasted_out = True
             elif odometry.stamp_ns > run.reported_ns:
                 run.reported_ns = odometry.stamp_ns
                 report(run.easing.eased(odometry))
+                if report_forecast and run.easing.is_idle and (start := run.agent.prediction()):
+                    forecast.begin(start)
+
+    def _end_forecast(self, run: Run) -> None:
+        if (last := self.forecast.end()) is not None:
+            run.easing.note(*last)
 
     def _lead_ns(self) -> int:
         """How far past the newest image the odometry may go.
@@ -201,7 +224,9 @@ class Flight:
         if run.newest is None or imu_ns is None:
             return status
         if imu_ns - run.frame_ns > COAST_NS:
-            follows = imu_ns - run.imu_ns < _SMALL_STEP_NS and not run.coasted_out
+            follows = (
+                imu_ns - max(run.imu_ns, run.reported_ns) < _SMALL_STEP_NS and not run.coasted_out
+            )
             return replace(status, state="coasting" if follows else "lost", lacking="images")
         if self.newest_ns.get("image", imu_ns) - imu_ns > NS_PER_S:
             return replace(status, state="lost", lacking="IMU samples")
@@ -218,12 +243,15 @@ class Flight:
             if not self._imu or self._imu[0][0] > wanted_ns:
                 self.counts.unmatched += 1
                 return None, received_ns
+        self._end_forecast(run)
+        held = len(self._imu)
         while self._imu and run.imu_ns < wanted_ns:
             samples = [self._imu.popleft()]
             while self._imu and samples[-1][0] < wanted_ns:
                 samples.append(self._imu.popleft())
             self._give_imu(run, samples)
             wanted_ns = run.agent.imu_wanted_ns(stamp_ns)
+        self._forecasted = max(self._forecasted - (held - len(self._imu)), 0)
         self._give_poses(run, stamp_ns)
         output = run.agent.process(frame)
         run.frame_ns, run.newest, run.coasted_out = wanted_ns, output, False
@@ -239,7 +267,8 @@ class Flight:
                 self.run.agent.finish()
             else:
                 self.runs.remove(self.run)
-        self.run = None
+        self.run, self._forecasted = None, 0
+        self.forecast.end()
 
     def write(self, folder: Path) -> None:
         """odometry.tum and live.tum; trajectories in other frames as odometry_N.tum, etc."""

@@ -15,12 +15,14 @@ from flock_slam.frontend.working_size import WorkingSize
 from flock_slam.geometry.camera import Camera
 from flock_slam.model.errors import CalibrationError, RecordingError, SettingsError
 from flock_slam.model.rig import Rig
+from flock_slam.model.samples import NS_PER_S
 from flock_slam.model.settings import AgentSettings
 from flock_slam.recordings.calibration import Calibration
 from flock_slam.recordings.calibration.cameras import camera_from_info
 from flock_slam.recordings.formats.mask import read_mask
 from flock_slam.recordings.formats.topics import base_topic
 from flock_slam.ros import names
+from flock_slam.ros.agent import forecast
 from flock_slam.ros.agent.flight import Flight
 from flock_slam.ros.agent.health import LINK_PATIENCE_S, AgentHealth
 from flock_slam.ros.agent.link import AgentLink
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
 _IMU_DEPTH = 4500  # held while the agent is busy: 22 s at 200 Hz, and under Fast DDS's limit
 _SPARE_IMAGES = 40  # held by DDS beyond the queue, so that it is the agent that counts the drops
 _IDLE_S = 0.05
+_SLACK_S = 2e-4  # so that the sample that is due has come
 _USUAL_WARM_UP_S = 15.0
 _VIEW_PERIOD_S = 1.0
 _NEWS_PERIOD_S = 0.25  # a change of state is reported at once, but no more often than this
@@ -109,6 +112,8 @@ class AgentNode:
 
             self._rig = rig.AgentRig(loop, options, self._flight, self._diagnostics, self._clock)
         self._topics = AgentTopics(node, self._name, options, self._clock)
+        self._flight.forecast = self._topics.forecast
+        self._imu: ImuInput | None = None
         self._ranges = None
         if options.range_topic:
             self._ranges = AgentRanges(loop, self._name, options, self._flight, self._diagnostics)
@@ -131,7 +136,7 @@ class AgentNode:
 
     def run(self) -> None:
         reports, views, sending = Every(PERIOD_S), Every(_VIEW_PERIOD_S), Every(_IDLE_S)
-        loading = warm_up_camera_only if self._options.no_imu else warm_up
+        loading = warm_up_camera_only if self._options.no_imu else _warm_up_inertial
         self._loop.prepare(loading, lambda: self._report_while_loading(reports))
         for each in self._inputs:
             each.open()
@@ -139,7 +144,8 @@ class AgentNode:
         self._log.info(f"{self._name} reads {', '.join(topics)}")
         try:
             while not self._loop.stopping:
-                self._step(sending)
+                if not self._step(sending):
+                    continue
                 if reports.due() or (self._has_news and self._news.due()):
                     self._report()
                 if views.due():
@@ -176,17 +182,33 @@ class AgentNode:
                 "compiling, this once; `flock-slam compile` does that beforehand", once=True
             )
 
-    def _step(self, sending: Every) -> None:
-        self._loop.turn(0.0 if self._flight.ready else _IDLE_S)
+    def _step(self, sending: Every) -> bool:
+        """Whether it did more than follow the IMU, which is all that most steps have to do."""
+        flight, topics = self._flight, self._topics
+        self._wait()
         if self._rig is not None:
             self._rig.feed()
-        self._flight.follow_imu(self._topics.publish_odometry)
-        if self._flight.ready:
+        flight.follow_imu(topics.publish_odometry, topics.publish_forecast)
+        if has_image := flight.ready:
             self._process_image()
+        if not (sending.due() or has_image):
+            return False
         self._note_map()
         self._has_news |= self._status.update()
-        if sending.due():
-            self._link.send()
+        self._link.send()
+        return True
+
+    def _wait(self) -> None:
+        """With an odometry rate, the IMU does not wake it before a sample is due."""
+        flight, imu = self._flight, self._imu
+        if flight.waiting_images:
+            return self._loop.turn(0.0 if flight.ready else _IDLE_S)
+        if self._options.odometry_hz and imu is not None:
+            ahead_ns = self._topics.due_ns - flight.newest_ns.get("imu", self._topics.due_ns)
+            left_s = (ahead_ns - (time.time_ns() - imu.received_ns)) / NS_PER_S
+            if 0.0 < left_s <= 1.0 / self._options.odometry_hz:
+                return self._loop.turn(min(left_s + _SLACK_S, _IDLE_S), imu.subscriptions)
+        self._loop.turn(_IDLE_S)
 
     def _note_map(self) -> None:
         """By the server's answers, which on a slow link may follow the last image."""
@@ -265,11 +287,9 @@ class AgentNode:
         depth = options.image_queue + _SPARE_IMAGES
         inputs = [] if self._ranges is None else [self._ranges.input]
         if not options.no_imu:
-            inputs.append(
-                ImuInput(
-                    loop, options.imu_topic, _IMU_DEPTH, self._on_imu, options.accel_topic, clock
-                )
-            )
+            given = options.imu_topic, _IMU_DEPTH, self._on_imu, options.accel_topic
+            inputs.append(imu := ImuInput(loop, *given, clock))
+            self._imu = imu
         if topic := options.odometry_topic:
             inputs.append(
                 Input(loop, "odometry_topic", topic, [Odometry], _IMU_DEPTH, self._on_pose)
@@ -315,6 +335,11 @@ class AgentNode:
         response.success, response.message = True, "the next image begins a new trajectory"
         self._log.info(f"reset: {response.message}")
         return response
+
+
+def _warm_up_inertial() -> None:
+    warm_up()
+    forecast.warm_up()
 
 
 def _calibration_of(options: AgentOptions) -> Calibration:

@@ -66,7 +66,8 @@ class Input:
 
     A reliable subscription hears nothing of a best-effort publisher, and a best-effort one loses
     large images. So this starts reliable, and `follow_publishers` changes it if it must.
-    `optional` names the types that it would take if their packages were installed.
+    `optional` names the types that it would take if their packages were installed. Messages of the
+    `serialised` kind are handed on as bytes.
     """
 
     def __init__(
@@ -78,16 +79,22 @@ class Input:
         depth: int,
         handler: Handler,
         optional: Sequence[str] = (),
+        serialised: Any = None,
     ) -> None:
         self.parameter, self.topic = parameter, loop.node.resolve_topic_name(topic)
         self.meter = Meter()
+        self.received_ns = 0  # the newest message, by the system clock
         self._loop, self._kinds, self._depth, self._handler = loop, kinds, depth, handler
-        self._given_topic, self._optional = topic, optional
+        self._given_topic, self._optional, self._serialised = topic, optional, serialised
         self._played = False  # by a player, which ends when its recording does
         self._heard_s = loop.started_s
         self._manner = (kinds[0], ReliabilityPolicy.RELIABLE)
         self._subscription: Any = None
         self._subscribed_s = inf
+
+    @property
+    def subscriptions(self) -> list[Any]:
+        return [self._subscription]
 
     @property
     def silent(self) -> bool:
@@ -153,10 +160,12 @@ class Input:
         kind, reliability = self._manner
         self._subscribed_s = time.monotonic()
         qos = QoSProfile(depth=self._depth, reliability=reliability)
-        self._subscription = self._loop.subscribe(kind, self._given_topic, qos, self._hear)
+        self._subscription = self._loop.subscribe(
+            kind, self._given_topic, qos, self._hear, kind is self._serialised
+        )
 
     def _hear(self, message: Any, received_ns: int) -> None:
-        self._heard_s = time.monotonic()
+        self._heard_s, self.received_ns = time.monotonic(), received_ns
         if not self.meter.total:
             publishers = self._loop.node.get_publishers_info_by_topic(self.topic)
             self._played = any(each.node_name == "player" for each in publishers)

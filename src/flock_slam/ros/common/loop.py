@@ -2,12 +2,12 @@
 
 import signal
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from threading import Event
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import rclpy
 from rclpy.callback_groups import ReentrantCallbackGroup
@@ -37,6 +37,13 @@ class _NotForTheExecutor(ReentrantCallbackGroup):  # type: ignore[misc]
         return False
 
 
+class _Reader(NamedTuple):
+    handler: Handler
+    serialised: bool
+    depth: int
+    pointer: int
+
+
 class Every:
     """Says when a period of the steady clock has passed, whatever simulated time does."""
 
@@ -64,7 +71,7 @@ class Loop:
         self.node, self.serving = node, serving
         self.started_s = time.monotonic()
         self._signals: list[float] = []
-        self._handlers: dict[Any, Handler] = {}
+        self._handlers: dict[Any, _Reader] = {}
         self._group = _NotForTheExecutor()
         self._wait_set: Any = None
         self._executor = SingleThreadedExecutor()
@@ -109,11 +116,20 @@ class Loop:
         if self.stopping:
             raise _Abandoned
 
-    def subscribe(self, kind: Any, topic: str, qos: QoSProfile | int, handler: Handler) -> Any:
+    def subscribe(
+        self,
+        kind: Any,
+        topic: str,
+        qos: QoSProfile | int,
+        handler: Handler,
+        serialised: bool = False,
+    ) -> Any:
+        """If `serialised`, the handler gets each message's bytes."""
         subscription = self.node.create_subscription(
             kind, topic, lambda _: None, qos, callback_group=self._group
         )
-        self._handlers[subscription], self._wait_set = handler, None
+        reader = handler, serialised, subscription.qos_profile.depth, subscription.handle.pointer
+        self._handlers[subscription], self._wait_set = _Reader(*reader), None
         return subscription
 
     def unsubscribe(self, subscription: Any) -> None:
@@ -121,13 +137,16 @@ class Loop:
         self._wait_set = None
         self.node.destroy_subscription(subscription)
 
-    def turn(self, timeout_s: float) -> None:
-        """Wait for a message, at most `timeout_s`, then hand over all that have arrived."""
-        for subscription in self._wait(timeout_s):
-            handler = self._handlers[subscription]
+    def turn(self, timeout_s: float, unawaited: Collection[Any] = ()) -> None:
+        """Wait for a message, at most `timeout_s`, then hand over all that have arrived.
+
+        One on an `unawaited` subscription does not end the wait.
+        """
+        for subscription in self._wait(timeout_s, unawaited):
+            handler, serialised, depth, _ = self._handlers[subscription]
             # The bound keeps a publisher that is faster than its handler from holding the loop.
-            for _ in range(subscription.qos_profile.depth):
-                taken = subscription.handle.take_message(subscription.msg_type, False)
+            for _ in range(depth):
+                taken = subscription.handle.take_message(subscription.msg_type, serialised)
                 if taken is None:
                     break
                 # Cyclone DDS gives no time of arrival.
@@ -135,7 +154,7 @@ class Loop:
         if self.serving and self._executor_turn.due():
             self._executor.spin_once(timeout_sec=0.0)
 
-    def _wait(self, timeout_s: float) -> list[Any]:
+    def _wait(self, timeout_s: float, unawaited: Collection[Any]) -> list[Any]:
         if not self._handlers:
             time.sleep(timeout_s)
             return []
@@ -144,10 +163,13 @@ class Loop:
             self._wait_set = rcl.WaitSet(count, 0, 0, 0, 0, 0, self.node.context.handle)
         self._wait_set.clear_entities()
         for subscription in self._handlers:
-            self._wait_set.add_subscription(subscription.handle)
+            if subscription not in unawaited:
+                self._wait_set.add_subscription(subscription.handle)
         self._wait_set.wait(int(timeout_s * NS_PER_S))
         ready = self._wait_set.get_ready_entities("subscription")
-        return [each for each in self._handlers if each.handle.pointer in ready]
+        return [
+            x for x, reader in self._handlers.items() if reader.pointer in ready or x in unawaited
+        ]
 
     def close(self) -> None:
         self._wait_set = None

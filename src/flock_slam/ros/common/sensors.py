@@ -11,7 +11,6 @@ from flock_slam.model.errors import RecordingError
 from flock_slam.model.rig import Rig
 from flock_slam.recordings.calibration import read_rig
 from flock_slam.recordings.formats import topics
-from flock_slam.recordings.formats.bag_files import xyz
 from flock_slam.recordings.formats.images import BitDepth, StreamImage
 from flock_slam.recordings.formats.imu import ImuMerger, Vector, is_blank, px4_reading
 from flock_slam.recordings.formats.video import VideoDecoder, codec_of
@@ -19,6 +18,7 @@ from flock_slam.ros.common.clock import SteadyClock
 from flock_slam.ros.common.conversions import stamp_of
 from flock_slam.ros.common.inputs import Input
 from flock_slam.ros.common.loop import Loop
+from flock_slam.ros.common.serialised import imu_reading
 
 _BLANKS = 5  # samples in a row with no acceleration: the topic is a gyro's alone
 
@@ -60,12 +60,18 @@ class ImuInput(Input):
         clock: SteadyClock | None = None,
     ) -> None:
         kinds = [Imu, *installed_types(topics.PX4_IMU)]
-        super().__init__(loop, "imu_topic", topic, kinds, depth, self._on_message, [topics.PX4_IMU])
+        super().__init__(
+            loop, "imu_topic", topic, kinds, depth, self._on_message, [topics.PX4_IMU], Imu
+        )
         self._deliver, self._clock, self._merger = deliver, clock, ImuMerger()
         self._partner: Input | None = None
         self._is_gyro, self._blanks, self._opened = True, 0, False
         if accel_topic:
             self._pair_with(accel_topic)
+
+    @property
+    def subscriptions(self) -> list[Any]:
+        return super().subscriptions + (self._partner.subscriptions if self._partner else [])
 
     def open(self) -> None:
         super().open()
@@ -93,18 +99,20 @@ class ImuInput(Input):
 
     def _pair_with(self, topic: str) -> None:
         handler = self._on_partner
-        self._partner = Input(self._loop, "accel_topic", topic, [Imu], self._depth, handler)
+        self._partner = Input(
+            self._loop, "accel_topic", topic, [Imu], self._depth, handler, (), Imu
+        )
 
     def _on_message(self, message: Any, received_ns: int) -> None:
-        if not hasattr(message, "header"):
+        if not isinstance(message, bytes):
             gyro_ns, gyro, accel_ns, accel = px4_reading(message)
             steady_ns = self._steady(self.topic, gyro_ns)
             self._merge(self._merger.add_accel(steady_ns + accel_ns - gyro_ns, accel))
             return self._merge(self._merger.add_gyro(steady_ns, gyro))
-        stamp_ns = self._steady(self.topic, stamp_of(message))
+        given_ns, gyro, accel = imu_reading(message)
+        stamp_ns = self._steady(self.topic, given_ns)
         if self._partner is not None:
-            return self._take_half(stamp_ns, message, self._is_gyro)
-        gyro, accel = xyz(message.angular_velocity), xyz(message.linear_acceleration)
+            return self._take_half(stamp_ns, gyro, accel, self._is_gyro)
         # A simulated gyro at rest reads zero too, so there the name must say it as well.
         is_half = is_blank(accel) or (is_blank(gyro) and "accel" in self.topic)
         self._blanks = self._blanks + 1 if is_half else 0
@@ -119,13 +127,14 @@ class ImuInput(Input):
             self._loop.node.get_logger().info(f"{self.topic} is joined with {other}")
 
     def _on_partner(self, message: Any, received_ns: int) -> None:
-        self._take_half(self._steady("partner", stamp_of(message)), message, not self._is_gyro)
+        given_ns, gyro, accel = imu_reading(message)
+        self._take_half(self._steady("partner", given_ns), gyro, accel, not self._is_gyro)
 
-    def _take_half(self, stamp_ns: int, message: Any, is_gyro: bool) -> None:
-        if is_gyro:
-            self._merge(self._merger.add_gyro(stamp_ns, xyz(message.angular_velocity)))
-        else:
-            self._merge(self._merger.add_accel(stamp_ns, xyz(message.linear_acceleration)))
+    def _take_half(self, stamp_ns: int, gyro: Vector, accel: Vector, is_gyro: bool) -> None:
+        merger = self._merger
+        self._merge(
+            merger.add_gyro(stamp_ns, gyro) if is_gyro else merger.add_accel(stamp_ns, accel)
+        )
 
     def _merge(self, samples: list[tuple[int, Vector]]) -> None:
         for sample in samples:

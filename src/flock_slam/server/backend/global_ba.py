@@ -31,6 +31,10 @@ from flock_slam.server.ranges.factors import RangeFactors
 
 _SETTLING_ITERATIONS = 3
 _MOST_SHARED_VARIANCE = 0.6  # in squared sigmas; larger residuals are those of poses yet to settle
+_LEAST_VARIANCE, _OUTLYING = 1e-4, 3.0  # likewise; in sigmas
+_USUAL_WEIGHT = (
+    4.0  # a track is taken to be as good as its run, with the weight of so many residuals
+)
 _SHORTENING = Damping(0.0, 10.0, 3.0, least_retry=1.0, most=100.0)  # a step is 1 / (1 + it) long
 _LEAST_GAIN = 1e-4  # of the cost
 _Estimate = tuple[Any, Scene]
@@ -107,14 +111,18 @@ def track_inflation(problem: Problem) -> Array:
     """By how much to multiply each sigma: one run's observations of a point err alike.
 
     Tracks drift, and no camera model is exact. That shared error is taken to be as large as the
-    run's residuals, so a long track counts for little more than a short one.
+    track's residuals, so a long track counts for little more than a short one. A corner that
+    slides, as where two edges cross, has large residuals, and its track counts for less.
     """
     seen, runs = problem.observations, problem.runs[problem.observations.keyframe]
     squares = np.square(problem.errors()).mean(axis=1) / seen.sigma**2
     totals = np.bincount(runs, np.minimum(squares, CAUCHY_WIDTH**2))
-    shared = np.minimum(totals[runs] / np.bincount(runs)[runs], _MOST_SHARED_VARIANCE)
+    usual = np.maximum(totals[runs] / np.bincount(runs)[runs], _LEAST_VARIANCE)
     tracks = np.unique(seen.point * (problem.runs.max() + 1) + runs, return_inverse=True)[1]
-    return np.sqrt(1.0 + np.bincount(tracks)[tracks] * shared)
+    lengths = np.bincount(tracks)[tracks]
+    own = np.bincount(tracks, np.minimum(squares, _OUTLYING**2))[tracks] / usual
+    spreads = (own + _USUAL_WEIGHT) / (np.maximum(lengths - 1.5, 0.0) + _USUAL_WEIGHT)
+    return np.sqrt(spreads * (1.0 + lengths * spreads * np.minimum(usual, _MOST_SHARED_VARIANCE)))
 
 
 def _optimise(

@@ -19,7 +19,8 @@ def calibration_parts(problem: Problem) -> Iterator[tuple[Array, Problem]]:
     problem itself if it is small."""
     every, rigs = np.arange(len(problem.runs)), problem.runs.copy()
     rigs[problem.ties[:, 1]] = rigs[problem.ties[:, 0]]
-    wanted = {int(rigs[each.rows[0]]) for each in (*problem.cameras, *problem.depths)}
+    firsts = [x.rows[0] for x in problem.cameras] + [x.rows[0] for x in problem.depths]
+    wanted = set(rigs[firsts].tolist())
     if wanted and (len(every) <= WHOLE_KEYFRAMES or (rigs == rigs[0]).all()):
         yield every, problem
         return

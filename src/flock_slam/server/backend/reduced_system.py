@@ -68,7 +68,7 @@ class ReducedSystem:
     ) -> None:
         self.cost, self._seen, self._ranges, self._columns = cost, seen, ranges, columns
         self._residuals, self._J, self._B = parts
-        self._roots = _orthonormalise(self._B, seen.starts, (_POINT_PRIOR * ranges) ** -2.0)
+        self._roots = orthonormalise(self._B, seen.starts, (_POINT_PRIOR * ranges) ** -2.0)
 
     def neg_gradient(self, size: int) -> Array:
         return self._applied(np.zeros(size), 1.0)[0]
@@ -158,7 +158,7 @@ def _evaluate(
 
 
 @fast_kernel
-def _orthonormalise(B: Array, starts: Array, information: Array) -> Array:
+def orthonormalise(B: Array, starts: Array, information: Array) -> Array:
     """Multiply each point's rows of `B` by the inverse root of its Hessian; return those roots."""
     roots = np.zeros((len(information), 3, 3))
     for point in range(len(roots)):

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
@@ -154,22 +153,21 @@ class SelfCalibration:
         """One Gauss-Newton step, shortened until it does no harm; None if no length will do."""
         linear = LinearGraph(self._graph, values, variables := self._variables)
         size, count = linear.size, len(problem.sizes)
-        J, J_points, residual = self._linearised(problem, variables.pose_columns(count), size)
-        points = PointElimination(J_points, problem)
-        H, neg_gradient = points.reduced(J, residual)
-        H_states = H[:size, :size] + linear.hessian()
-        cross, of_states = H[:size, size:].toarray(), neg_gradient[:size] + linear.neg_gradient
+        points, residuals = self._linearised(problem, variables.pose_columns(count), size)
+        H_states, border, neg_gradient = points.reduced(residuals, size, len(self._x))
+        H_states += linear.hessian()
+        cross, of_states = border[:, :size].T, neg_gradient[:size] + linear.neg_gradient
         options = {"SymmetricMode": True}
         factors = splu(H_states.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
         solved = factors.solve(np.column_stack([cross, of_states]))
-        H_own = H[size:, size:].toarray() - cross.T @ solved[:, :-1]
+        H_own = border[:, size:] - cross.T @ solved[:, :-1]
         H_own = 0.5 * (H_own + H_own.T)
         own = neg_gradient[size:] - cross.T @ solved[:, -1]
         prior, cautious = self._priors(H_own, own)
         covariance = np.linalg.inv(H_own / _COVARIANCE_INFLATION + cautious)
         x_step = np.linalg.solve(H_own + prior, own - prior @ self._x)
         state_step = solved[:, -1] - solved[:, :-1] @ x_step
-        point_steps = points.steps(residual - J @ np.append(state_step, x_step))
+        point_steps = points.steps(residuals, np.append(state_step, x_step))
         cost = self._cost(problem, values, self._x, prior)
         for length in (1.0, 0.5, 0.2):
             x, moved = self._x + length * x_step, variables.retracted(values, length * state_step)
@@ -226,8 +224,10 @@ class SelfCalibration:
             xy[own] = retimed(rays, seconds, twists, 1.0 / depths[own])
         return replace(problem, observations=replace(given, xy=xy, depth=depth))
 
-    def _linearised(self, problem: Problem, poses: Array, size: int) -> tuple[Any, Array, Array]:
-        """Whitened Jacobians by states and cameras (RN, ...) and points (N, R, 3); residuals.
+    def _linearised(
+        self, problem: Problem, poses: Array, size: int
+    ) -> tuple[PointElimination, Array]:
+        """The whitened Jacobians by states, cameras and points, and the residuals (N, R).
 
         An observation has R = 2 rows, and a third if there are depths.
         """
@@ -253,7 +253,7 @@ class SelfCalibration:
         blocks[:, -1, end:] = by_bias * usable[:, None]
         blocks[..., :3] = by_turn + np.cross(by_imu, T_imu_cam[:, None, :3, 3])
         blocks[..., 3:6] = -by_imu
-        columns = np.zeros((len(xy), blocks.shape[2]), np.int32)
+        columns = np.full((len(xy), blocks.shape[2]), size, np.int32)
         columns[:, :6] = poses[seen.keyframe, None] + np.arange(6)
         columns[:, end:] = size + self._first_bias + of_bias
         for camera in self._cameras:
@@ -278,13 +278,8 @@ class SelfCalibration:
             blocks[own, :, 6:end] = block
             columns[own, 6 : end - 2] = first + np.arange(SIZE)
             columns[own, end - 2 : end] = first + SIZE + camera.before[k, None] + (-1, 0)
-        starts = np.arange(0, blocks.size + 1, blocks.shape[2])
-        J = sparse.csr_matrix(
-            (blocks.ravel(), np.repeat(columns, each, axis=0).ravel(), starts),
-            (each * len(xy), size + len(self._x)),
-        )
         by_point = by_imu @ problem.states.T_map_imu[seen.keyframe, :3, :3].transpose(0, 2, 1)
-        return J, by_point, residuals.ravel()
+        return PointElimination(by_point, blocks, columns, problem), residuals
 
 
 def _twists(run: CameraRun, problem: Problem) -> Array:

@@ -102,7 +102,7 @@ class _Root:
     def __init__(self, graph: Any, size: int) -> None:
         import gtsam
 
-        cliques = gtsam.GaussianFactorGraph(graph.eliminateMultifrontal())  # parents first
+        cliques: Any = gtsam.GaussianFactorGraph(graph.eliminateMultifrontal())  # parents first
         rows, columns, entries = cliques.sparseJacobian_()  # counted from 1, and ending with b
         ends = np.cumsum([cliques.at(k).rows() for k in range(cliques.size())])
         order = np.argsort(rows, kind="stable")  # a row's first entry stays its pivot

@@ -8,7 +8,7 @@ import numpy as np
 
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.model.settings import ServerSettings
-from flock_slam.server.lockstep import Steps, alone
+from flock_slam.server.lockstep import Runner, Steps, alone, in_turn
 from flock_slam.server.loop_closing.drift import drift_explains, error_of
 from flock_slam.server.loop_closing.match import Match, Miss
 from flock_slam.server.loop_closing.merging import fuse_points, merge_by
@@ -51,9 +51,15 @@ class Closure:
 
 
 class LoopCloser:
-    def __init__(self, atlas: Atlas, settings: ServerSettings, index: Index | None = None) -> None:
+    def __init__(
+        self,
+        atlas: Atlas,
+        settings: ServerSettings,
+        index: Index | None = None,
+        runner: Runner = in_turn,
+    ) -> None:
         self._atlas, self._settings = atlas, settings
-        self._search = Search(atlas, PlaceIndex() if index is None else index)
+        self._search = Search(atlas, PlaceIndex() if index is None else index, runner)
         self._matches: list[Match] = []
         self._deferred: dict[Match, int] = {}  # a group's newest, and how long its runs then were
         self._last_revisit_ns: dict[int, int] = {}  # by run

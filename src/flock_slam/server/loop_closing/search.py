@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
-from flock_slam.server.lockstep import Steps
+from flock_slam.server.lockstep import Runner, Steps, in_turn
 from flock_slam.server.loop_closing.allowance import Allowance
 from flock_slam.server.loop_closing.match import Match, Miss
 from flock_slam.server.loop_closing.orb_verification import rich_features, verify_keyframes
@@ -24,8 +24,8 @@ _SOUGHT_AROUND = 3
 
 
 class Search:
-    def __init__(self, atlas: Atlas, index: Index) -> None:
-        self._atlas, self._index, self.images = atlas, index, ViewSearch(atlas)
+    def __init__(self, atlas: Atlas, index: Index, runner: Runner = in_turn) -> None:
+        self._atlas, self._index, self.images = atlas, index, ViewSearch(atlas, runner)
         self._allowance = Allowance()
         self._again: deque[int] = deque()  # earlier keyframes whose place another agent has neared
         self._sought_again: dict[int, int] = {}  # by keyframe: the size of the atlas then
@@ -49,7 +49,7 @@ class Search:
         atlas, run = self._atlas, self._atlas.run_of(keyframe)
         if len(run.keyframes) > _INDEX_DELAY:
             self._index.add(atlas, run.keyframes[-1 - _INDEX_DELAY])
-        turn = self._allowance.note(run)
+        turn = self._allowance.note(run, len(atlas.map_ids))
         if not turn or (atlas.keyframes.revisits[keyframe] and len(atlas.map_ids) == 1):
             return None
         votes: Array = yield partial(self._index.votes, atlas, keyframe)
@@ -73,13 +73,9 @@ class Search:
     def new_image(self, keyframe: int) -> Iterator[Match | Miss]:
         atlas = self._atlas
         self.images.views.forget_culled()
-        if self._allowance.is_crowded and (
-            len(atlas.map_ids) > 1
-            or atlas.keyframes.revisits[keyframe]
-            or not self._allowance.take()
-        ):
+        if not self._allowance.covers(self.images.effort):
             return
-        if len(atlas.map_ids) > 1:
+        if self._allowance.is_free and len(atlas.map_ids) > 1:
             yield from self.images.across_maps(keyframe)
         own = atlas.maps_of_keyframes() == atlas.run_of(keyframe).map_id
         distant = self.distant(keyframe, atlas.covisibility(keyframe))
@@ -87,7 +83,8 @@ class Search:
             yield from self.images.within_map(keyframe, distant)
         wanted = ~own if atlas.keyframes.revisits[keyframe] else distant
         yield from self._in_runs_without_images(keyframe, wanted)
-        yield from self.images.follow_up()
+        if self._allowance.is_free:
+            yield from self.images.follow_up()
 
     def everything(self, first: int) -> Iterator[list[Match | Miss]]:
         """Seek all keyframes and images from `first` on in the other maps, which may have grown.
@@ -125,13 +122,15 @@ class Search:
             yield from self._in_other_maps(earlier, self._index.votes(atlas, earlier))
 
     def _image_backlog(self) -> Iterator[Match | Miss]:
-        """A little at each keyframe. In a crowd, a match is followed up before more are sought."""
+        """A little at each keyframe. On a budget, a match is followed up before any more."""
         images, allowance = self.images, self._allowance
-        if len(self._atlas.map_ids) > 1 and not (allowance.is_crowded and images.has_leads):
-            for keyframe in images.unindexed()[:1] if allowance.take() else ():
+        if not allowance.covers(images.effort):
+            return
+        apart = allowance.for_merges and len(self._atlas.map_ids) > 1
+        if apart and (allowance.is_free or not images.has_leads):
+            for keyframe in images.unindexed()[:1]:
                 yield from images.across_maps(keyframe)
-        if images.has_leads and allowance.take():
-            yield from images.follow_up(2)
+        yield from images.follow_up(2 if allowance.is_free else 1)
 
     def _seek_around(self, outcome: Match | Miss, keyframe: int) -> None:
         if outcome.inliers >= _PROMISING:

@@ -8,6 +8,7 @@ import numpy as np
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import apply, inverse
 from flock_slam.geometry.similarity import inverse_similarity, rigid
+from flock_slam.server.lockstep import Runner, in_turn
 from flock_slam.server.loop_closing.match import Match, Miss
 from flock_slam.server.loop_closing.view_index import ViewIndex
 from flock_slam.server.loop_closing.view_verification import verify_views
@@ -21,14 +22,16 @@ _WIDEST_COSINE, _MOST_ZOOM = np.cos(np.radians(65.0)), 3.0
 _MIN_OVERLAP = 0.08
 _MIN_LOOP_OVERLAP = 0.2
 _STEEP_SINE = 0.85  # once a camera looks down like this, all images are described anew for it
+_VERIFYING = 0.5  # what a pair costs, beside describing one image
 _BACKLOG_STRIDE = 4  # a saved map's images are indexed coarsely first
 
 
 class ViewSearch:
     """Nothing is described while there is one map whose keyframes find each other unaided."""
 
-    def __init__(self, atlas: Atlas) -> None:
-        self._atlas, self._index, self.views = atlas, ViewIndex(), Views(atlas)
+    def __init__(self, atlas: Atlas, runner: Runner = in_turn) -> None:
+        self._atlas, self._index, self.views = atlas, ViewIndex(), Views(atlas, runner=runner)
+        self._verified = 0
         self._indexed: set[int] = set()
         self._tried: dict[tuple[int, int], int] = {}  # with how many links the two then had
         self._matched: set[tuple[int, int]] = set()  # a keyframe, and a run that it matched
@@ -42,7 +45,7 @@ class ViewSearch:
             and run.rig.has_imu
             and up_in(atlas, keyframe)[2] < -_STEEP_SINE
         ):
-            self._index, self.views = ViewIndex(), Views(atlas, with_ground=True)
+            self._index, self.views = ViewIndex(), self.views.with_the_ground()
             self._indexed.clear()
             self._tried.clear()
         descriptors = self.views.descriptors(keyframe)[self.views[keyframe].strong]
@@ -68,6 +71,11 @@ class ViewSearch:
         overlaps = self._overlaps(keyframe, np.eye(4), others)
         if overlaps.max(initial=0.0) > _MIN_LOOP_OVERLAP:
             yield from self._verify(keyframe, int(others[overlaps.argmax()]))
+
+    @property
+    def effort(self) -> float:
+        """Spent so far, in units of one image's description."""
+        return self.views.described + _VERIFYING * self._verified
 
     @property
     def has_leads(self) -> bool:
@@ -104,7 +112,7 @@ class ViewSearch:
         atlas, views, pair = self._atlas, self.views, (min(a, b), max(a, b))
         if self._tried.get(pair, -1) >= len(views[a].links) + len(views[b].links):
             return
-        outcome = verify_views(atlas, views, a, b)
+        outcome, self._verified = verify_views(atlas, views, a, b), self._verified + 1
         self._tried[pair] = len(views[a].links) + len(views[b].links)
         if isinstance(outcome, Match):
             self._tried[pair] = len(atlas.keyframes)

@@ -56,11 +56,13 @@ _CELL = 0.08
 
 def verify_views(atlas: Atlas, views: Views, a: int, b: int) -> Match | Miss:
     """Either keyframe may lend its depths, and is then the match's candidate."""
+    views.describe([a, b])
     cosines = sift.similarities(views.descriptors(a), views.descriptors(b))
     found = sift.mutual_matches(cosines, views[b].xy, _RATIO)
     rows = sift.one_for_each_spot(views[a].xy, np.flatnonzero(found >= 0))
     if len(rows) < _MIN_UNGUIDED:
         return Miss.too_few(a, b, 0, _MIN_UNGUIDED)
+    views.describe(views.partners(a) + views.partners(b))
     ways = [(a, views.rays(a), rows, cosines), (b, views.rays(b), found[rows], cosines.T)]
     ways.sort(key=lambda way: -np.count_nonzero(way[1][way[2]].depth_known_to(_PLACED)))
     outcomes = []

@@ -4,7 +4,9 @@ An image is described when it is first asked for. Depths follow the map's presen
 """
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -13,6 +15,7 @@ from flock_slam.frontend.jpeg import decode_jpeg
 from flock_slam.geometry.arrays import Array
 from flock_slam.geometry.lie import apply, inverse
 from flock_slam.geometry.pnp import USUAL_DEPTH_M
+from flock_slam.server.lockstep import Runner, in_turn
 from flock_slam.server.loop_closing import sift
 from flock_slam.server.loop_closing.transfer import Rays, transfer
 from flock_slam.server.map.atlas import Atlas
@@ -45,8 +48,9 @@ class View:
 class Views:
     """`with_ground`, a level camera's images also give the ground as it looks from above."""
 
-    def __init__(self, atlas: Atlas, with_ground: bool = False) -> None:
-        self._atlas, self.with_ground = atlas, with_ground
+    def __init__(self, atlas: Atlas, with_ground: bool = False, runner: Runner = in_turn) -> None:
+        self._atlas, self.with_ground, self._runner = atlas, with_ground, runner
+        self.described = 0
         self._views: dict[int, View] = {}
         self._descriptors: OrderedDict[int, Array] = OrderedDict()
 
@@ -60,18 +64,37 @@ class Views:
         image = decode_jpeg(self._atlas.images[keyframe])
         return np.zeros((32, 32), np.uint8) if image is None else image
 
+    def with_the_ground(self) -> "Views":
+        """Views that are all described anew."""
+        views = Views(self._atlas, True, self._runner)
+        views.described = self.described
+        return views
+
     def descriptors(self, keyframe: int) -> Array:
-        if keyframe not in self._descriptors:
-            parts = self._describe(keyframe)
+        self.describe([keyframe])
+        return self._descriptors[keyframe]
+
+    def describe(self, keyframes: Sequence[int]) -> None:
+        """Have these ready, by describing them side by side."""
+        new = [each for each in dict.fromkeys(keyframes) if each not in self._descriptors]
+        found = self._runner([partial(self._describe, each) for each in new])
+        for keyframe, parts in zip(new, found, strict=True):
             columns = zip(*(vars(each).values() for each in parts), strict=True)
             xy, sigmas, self._descriptors[keyframe] = map(np.concatenate, columns)
             ranks = np.concatenate([np.arange(len(each.xy)) for each in parts])
-            rows = np.full(len(xy), NONE, np.int32)
+            rows, self.described = np.full(len(xy), NONE, np.int32), self.described + 1
             self._views.setdefault(keyframe, View(keyframe, xy, sigmas, ranks < _STRONGEST, rows))
-            if len(self._descriptors) > _MOST_DESCRIBED:
-                self._descriptors.popitem(last=False)
-        self._descriptors.move_to_end(keyframe)
-        return self._descriptors[keyframe]
+        for keyframe in keyframes:
+            self._descriptors.move_to_end(keyframe)
+        while len(self._descriptors) > _MOST_DESCRIBED:
+            self._descriptors.popitem(last=False)
+
+    def partners(self, keyframe: int) -> list[int]:
+        """The images that are to give its features their depths, and have not yet."""
+        found = (
+            self._partner(keyframe, side) for side in self.neighbours(keyframe, _PARTNER_REACH)
+        )
+        return [each for each in found if each is not None and each not in self[keyframe].links]
 
     def _describe(self, keyframe: int) -> list[sift.Sift]:
         run, image = self._atlas.run_of(keyframe), self.image(keyframe)
@@ -94,10 +117,8 @@ class Views:
 
     def rays(self, keyframe: int) -> Rays:
         """The image's features, each with the best depth to be had."""
-        for side in self.neighbours(keyframe, _PARTNER_REACH):
-            partner = self._partner(keyframe, side)
-            if partner is not None and partner not in self[keyframe].links:
-                self._link(keyframe, partner)
+        for partner in self.partners(keyframe):
+            self._link(keyframe, partner)
         rays = borrow_depths(self._atlas, keyframe, self._bare(self[keyframe]))
         poses = self._atlas.keyframes.T_map_cam
         for other, rows in self[keyframe].links.values():

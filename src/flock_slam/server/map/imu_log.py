@@ -124,8 +124,8 @@ class ImuLog(Table):
 def _low_passed_steps(
     stamps_ns: Array, gyro: Array, accel: Array, start_ns: int, end_ns: int
 ) -> Array:
-    first = max(np.searchsorted(stamps_ns, start_ns - _REACH_NS) - 2, 0)
-    count = min(np.searchsorted(stamps_ns, end_ns + _REACH_NS) + 2, len(stamps_ns)) - first
+    first = max(int(np.searchsorted(stamps_ns, start_ns - _REACH_NS)) - 2, 0)
+    count = min(int(np.searchsorted(stamps_ns, end_ns + _REACH_NS)) + 2, len(stamps_ns)) - first
     near, smooth = slice(first, first + count), gyro[first : first + count].copy()
     if count > 1:
         spacings_ms = np.empty(count - 1)

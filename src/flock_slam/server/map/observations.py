@@ -118,7 +118,7 @@ def points_in_ranges(point: Array, firsts: Array, counts: Array, points: int) ->
     for word in range(len(bits)):
         for bit in range(64 if bits[word] else 0):
             ids[n] = 64 * word + bit
-            n += np.int64((bits[word] >> np.uint64(bit)) & np.uint64(1))
+            n += bool((bits[word] >> np.uint64(bit)) & np.uint64(1))
     return ids[:n]
 
 

@@ -32,6 +32,9 @@ _GYRO_BIAS_SIGMA = 0.1  # rad/s, of an uncalibrated MEMS gyro
 _ACCEL_BIAS_SIGMA = 0.1  # m/s^2
 _SPEED_SIGMA = 10.0  # m/s; keeps the fit finite where scale is not observable
 _ACCELERATION_SIGMA = 2.0  # m/s^2, of the mean acceleration over the window
+# With gravity far from the mean force, a giant scene flies past at any acceleration. There the
+# IMU's own motion is too small to show, so that fits best where camera and IMU agree only roughly.
+_MOST_ACCELERATION = 2.5 * _ACCELERATION_SIGMA
 _GRAVITY_SIGMA = 0.01  # m/s^2
 _REST_SPEED_SIGMA = 0.03  # m/s
 _REST_GYRO_BIAS_SIGMA = 0.003  # rad/s
@@ -110,7 +113,8 @@ def fit_start(
     covariance = np.linalg.inv(information)
     if fitting_share < _MIN_FITTING_SHARE:
         return "images that agree with the IMU: check the calibration with `flock-slam check`"
-    if whole.scale_spread(x, covariance) > max_scale_spread:
+    racing = np.linalg.norm((x - whole.prior_mean)[_GRAVITY]) > _MOST_ACCELERATION
+    if racing or whole.scale_spread(x, covariance) > max_scale_spread:
         return "motion that shows scale: speed up or slow down, or hold still for half a second"
     # Discount what the data taught, but not beyond what was known before it.
     kept = slice(0, _FIRST_NOISE)

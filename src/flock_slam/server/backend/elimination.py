@@ -39,6 +39,17 @@ class Variables:
         """The first column of each of `count` keyframes' poses."""
         return self.column_of(POSE_KEY) + 6 * np.arange(count)
 
+    def ridge(self, diagonal: Array) -> Any:
+        """Factors that add this to the Hessian."""
+        import gtsam
+
+        graph = gtsam.GaussianFactorGraph()
+        for key, (first, end) in zip(self._keys, pairwise(self._starts), strict=True):
+            graph.add(
+                gtsam.HessianFactor(key, np.diag(diagonal[first:end]), np.zeros(end - first), 0.0)
+            )
+        return graph
+
     def retracted(self, values: Any, step: Array) -> Any:
         import gtsam
 
@@ -53,6 +64,7 @@ class LinearGraph:
 
     def __init__(self, graph: Any, values: Any, variables: Variables) -> None:
         self.graph, self.size = graph.linearize(values), variables.size
+        self.variables = variables
         self.graph.push_back(variables.damping)
         rows, columns, entries = self.graph.sparseJacobian_()  # counted from 1, and ending with b
         rows, columns = rows.astype(np.int32) - 1, columns.astype(np.int32) - 1
@@ -65,6 +77,9 @@ class LinearGraph:
     def times(self, x: Array) -> Array:
         """The Hessian's product with a step."""
         return np.asarray(self._transposed @ (self._J @ x))
+
+    def diagonal(self) -> Array:
+        return np.bincount(self._J.col, np.square(self._J.data), self.size)
 
     def hessian(self) -> Any:
         return self._transposed.tocsr() @ self._J.tocsr()

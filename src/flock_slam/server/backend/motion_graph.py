@@ -58,9 +58,10 @@ class MotionGraphs:
                 self._preintegrated[first] = preintegrated(link, problem.states.bias[a])
             keys = (POSE_KEY + a, VELOCITY_KEY + a, POSE_KEY + b, VELOCITY_KEY + b, BIAS_KEY + a)
             graph.add(gtsam.ImuFactor(*keys, self._preintegrated[first]))
-        walks = np.array([link.noise.accel_walk] * 3 + [link.noise.gyro_walk] * 3)
-        still, walk = gtsam.imuBias.ConstantBias(), sigmas(walks * link.seconds**0.5)
-        graph.add(gtsam.BetweenFactorConstantBias(BIAS_KEY + a, BIAS_KEY + b, still, walk))
+        if problem.inertial[a]:
+            walks = np.array([link.noise.accel_walk] * 3 + [link.noise.gyro_walk] * 3)
+            still, walk = gtsam.imuBias.ConstantBias(), sigmas(walks * link.seconds**0.5)
+            graph.add(gtsam.BetweenFactorConstantBias(BIAS_KEY + a, BIAS_KEY + b, still, walk))
         step, odometry = gtsam.Pose3(link.T_a_b), sigmas(np.array(link.sigmas).repeat(3))
         graph.add(gtsam.BetweenFactorPose3(POSE_KEY + a, POSE_KEY + b, step, odometry))
         if link.at_rest:

@@ -19,7 +19,8 @@ from flock_slam.server.backend.reduced_system import BASE_SIZE, POSE_SIZE, Reduc
 
 _BASE_KEY = ord("z") << 56  # after every other key
 _SHORTEST, _MOST_SUBMAPS = 6, 300  # keyframes in one; a larger map has longer ones
-_RIDGES = (1e-9, 1e-6, 1e-3)  # shares of the diagonal, tried until GTSAM finds it regular
+_RIDGES = (0.0, 1e-10, 1e-7, 1e-4)  # shares of the diagonal, tried until GTSAM finds it regular
+_LEAST_RIDGE = 1e-9  # of the bases, which are free to move all together
 _LENS_SHARE = 0.01  # of what fixed poses would tell of a lens; free ones take up the rest
 _MOST_ITERATIONS = 80
 _STALE_ITERATIONS = 40  # with more, the next step gets a new preconditioner
@@ -71,6 +72,8 @@ class SubmapSolver:
 
         graph, factor = gtsam.GaussianFactorGraph(), gtsam.HessianFactor
         graph.push_back(motion.graph)
+        if ridge:
+            graph.push_back(motion.variables.ridge(ridge * motion.diagonal()))
         poses, bases = np.zeros(POSE_SIZE), np.zeros(BASE_SIZE)
         D = own[:, :POSE_SIZE, :POSE_SIZE] + np.eye(POSE_SIZE)
         cross = -D @ by_base
@@ -83,7 +86,7 @@ class SubmapSolver:
             ends = POSE_KEY + k, _BASE_KEY + base
             graph.add(factor(*ends, D[k], cross[k], poses, empty, bases, 0.0))
         inner = inner * units[:, :, None] * units[:, None]
-        inner += np.eye(BASE_SIZE) * (ridge + units[:, None] ** 2)
+        inner += np.eye(BASE_SIZE) * (max(ridge, _LEAST_RIDGE) + units[:, None] ** 2)
         for base, block in enumerate(inner):
             graph.add(factor(_BASE_KEY + base, block, bases, 0.0))
         rows, columns = np.nonzero(np.tril(coarse[:, :, -1, -1], -1))

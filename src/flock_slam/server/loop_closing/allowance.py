@@ -52,6 +52,10 @@ class Allowance:
         self._unsought[run.index] = 0
         return True
 
+    def hasten(self, run: Run) -> None:
+        """Have the run's next keyframe sought, since its last one has found something."""
+        self._unsought[run.index] = _LONGEST_STRIDE
+
     def covers(self, effort: float) -> bool:
         """Whether more may be spent on images, after that much `effort` in all."""
         self._credit -= 0.0 if self.is_free else effort - self._spent

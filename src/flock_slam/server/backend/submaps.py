@@ -25,7 +25,7 @@ _LENS_SHARE = 0.01  # of what fixed poses would tell of a lens; free ones take u
 _MOST_ITERATIONS = 80
 _STALE_ITERATIONS = 40  # with more, the next step gets a new preconditioner
 # The search ends when the cost that is left to gain is this share of what it was, or this small.
-_TOLERANCE, _NEGLIGIBLE = 1e-3, 1e-2
+_TOLERANCE, _NEGLIGIBLE = 1e-5, 1e-3
 
 
 class SubmapSolver:

@@ -56,16 +56,20 @@ def test_with_neither_images_nor_imu_it_may_have_been_carried_off():
     assert log[4.5][2] and sigma_m(log[5.95][0]) > 2.0 and log[5.95][0].covariance[2, 2] > 0.5
 
 
-def test_a_knock_that_the_gyro_misses_is_undone_by_finding_the_landmarks_again(data, monkeypatch):
-    flight = open_recording(data / "euroc/MH_01_flight", duration_s=6.5)
+@pytest.mark.parametrize("at", [100, 110])
+def test_a_knock_that_the_gyro_misses_is_undone_by_finding_the_landmarks_again(
+    data, monkeypatch, at
+):
+    flight = open_recording(data / "euroc/MH_01_flight", duration_s=at / 20 + 1.5)
     frames, imu = list(flight.frames()), flight.imu
 
     def last_pose(knocked):
         agent, gyro = Agent("uav", flight.rig, AgentSettings(), mapping=False), imu.gyro.copy()
-        gyro[np.searchsorted(imu.stamps_ns, frames[102].stamp_ns) + np.arange(10), 0] += 3 * knocked
+        first = np.searchsorted(imu.stamps_ns, frames[at + 2].stamp_ns)
+        gyro[first : first + 10, 0] += 3 * knocked
         agent.add_imu(replace(imu, gyro=gyro))
         for index, frame in enumerate(frames):
-            dark = knocked and 100 <= index < 110
+            dark = knocked and at <= index < at + 10
             output = agent.process(replace(frame, image=frame.image * (not dark)))
         return output.odometry.T_odom_imu
 

@@ -78,7 +78,8 @@ def test_optimise_works_after_the_worker_dies_and_one_ctrl_c_loses_nothing(
     assert taken.returncode == 1 and "already in use; give --web another port" in taken.stderr
 
     pid = server.child.pid
-    os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text()), signal.SIGKILL)
+    for worker in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+        os.kill(int(worker), signal.SIGKILL)
     assert bench.call(Trigger, "/flock/optimise").success
     bench.until(lambda: "died, and was replaced" in server.log)
     assert "an optimisation failed" not in server.log

@@ -25,6 +25,8 @@ from flock_slam.model.settings import AgentSettings
 DEPTH_GAP_NS = 95_000_000  # between frames whose depths are worth measuring: those of the clones
 # A track errs alike from frame to frame, so the frames within this of the last update add little.
 _UPDATE_GAP_NS = 95_000_000
+# Except for so long after a correction of so many m/s, as after a start or a spell with no sight.
+_UNSETTLED_NS, _UNSETTLING = NS_PER_S, 0.015
 _TURN_RATE_SPAN_NS = 40_000_000  # one sample is mostly vibration, which would pin the time offset
 _TURNING_SIGMAS = 2.5
 _CLONE_GAP_S = 0.095  # a wider window gives more parallax for the same number of poses
@@ -70,6 +72,7 @@ class Filter:
         ]
         self._window = self._cameras[0].window  # all have the same clones
         self._updated_ns = 0  # the last image by which the landmarks corrected the state
+        self._unsettled_until_ns = 0
         self._ranged_ns: int | None = None  # the last image that came with depths
 
     def propagate(self, imu: ImuSamples, stamp_ns: int) -> None:
@@ -103,12 +106,15 @@ class Filter:
         keep = not self._awaits_depth(tracks) and self._clone_is_worth_keeping()
         now_ns = int(self._window.stamps_ns[self._window.current])
         due = keep or self._ranged_ns == now_ns or now_ns - self._updated_ns > _UPDATE_GAP_NS
+        due, velocity = due or now_ns < self._unsettled_until_ns, self.state.motion.v.copy()
         outliers = [
             camera.update(own, keep, self._noise_gained if k == tracks.best_camera else None, due)
             for k, (camera, own) in enumerate(zip(self._cameras, tracks.by_camera, strict=False))
         ]
         if due:
             self._updated_ns, self._noise_gained = now_ns, np.zeros((3, 3))
+        if np.linalg.norm(self.state.motion.v - velocity) > _UNSETTLING:
+            self._unsettled_until_ns = now_ns + _UNSETTLED_NS
         if any(each.landmarks.jolted for each in self._cameras):
             self.adaptation.note_jolt()
         if keep:

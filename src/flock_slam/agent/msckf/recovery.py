@@ -19,10 +19,11 @@ from flock_slam.geometry.lie import apply, hat, inverse, log_so3
 from flock_slam.geometry.matching import match_nearby, packed
 from flock_slam.geometry.pnp import image_of, pnp_ransac, pose_information, refine_pose
 from flock_slam.geometry.triangulation import triangulate_anchored
-from flock_slam.model.samples import NS_PER_S, ImuSamples
+from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S, ImuSamples
 
 _FEATURES = 600
 _SEARCH_RAD = 0.4  # around where coasting expects a landmark
+_GUIDED_RAD = 0.025  # around where the first matches then put it
 _CORNER_RAD = 0.003  # between two detections of one corner
 _DEPTH_SIGMA = 0.1  # of a landmark, as a share of its depth
 _SCALE_SIGMA = 0.05  # of all their depths together
@@ -57,13 +58,15 @@ def relocalise(
     pixels, _, found = describer.describe(images[1], now.tracks.pixels, T_odom_now[2, :3])
     xy = camera.undistort(pixels)
     xy, found = corrected(xy[np.isfinite(xy).all(axis=1)]), found[np.isfinite(xy).all(axis=1)]
-    radii = np.full(len(xy), _SEARCH_RAD)
-    rows = match_nearby(image_of(T_odom_now, points), packed(wanted), xy, packed(found), radii)
-    xy, rows = xy[rows >= 0], rows[rows >= 0]
-    located = pnp_ransac(points[rows], xy, _TOLERANCE_RAD, refit=True)
-    if located is None or len(located[1]) < _MIN_INLIERS:
-        return False
-    T_odom_found, xy, rows = located[0], xy[located[1]], rows[located[1]]
+    T_odom_found, corners = T_odom_now, xy
+    for radius in (_SEARCH_RAD, _GUIDED_RAD):
+        expected, radii = image_of(T_odom_found, points), np.full(len(corners), radius)
+        rows = match_nearby(expected, packed(wanted), corners, packed(found), radii)
+        xy, rows = corners[rows >= 0], rows[rows >= 0]
+        located = pnp_ransac(points[rows], xy, _TOLERANCE_RAD, refit=True)
+        if located is None or len(located[1]) < _MIN_INLIERS:
+            return False
+        T_odom_found, xy, rows = located[0], xy[located[1]], rows[located[1]]
     baseline = T_odom_found[:3, 3] - T_odom_old[:3, 3]
     sigmas = np.hypot(_CORNER_RAD, _DEPTH_SIGMA * np.linalg.norm(baseline) / depths[rows])
     T_odom_found = refine_pose(T_odom_found, points[rows], xy, sigmas, (1.0, 10.0))
@@ -117,8 +120,11 @@ def _update(
         turn, motion = np.linalg.norm(residual[:3]), state.motion
         shift = np.linalg.norm(apply(correction, motion.p) - motion.p)
         root = np.zeros((len(state.P), 9))
-        root[:9] = np.diag(np.repeat([turn, 2.0 * shift / blind_s, shift], 3))
-        root[3:9, :3] = turn * np.vstack([hat(motion.v), hat(motion.p)])
+        root[:9] = np.diag(np.repeat([turn, 2.0 * shift / blind_s, 0.5 * shift], 3))
+        # From then on a tilt has let gravity into the velocity, and that into the position.
+        fallen = np.outer([blind_s / 2, blind_s**2 / 6], [0.0, 0.0, -GRAVITY_M_S2])
+        root[3:9, :3] = turn * np.vstack([hat(motion.v + fallen[0]), hat(motion.p + fallen[1])])
+        root[6:9, 3:6] = shift * np.eye(3)
         root[at : at + 6] = np.vstack([root[ROTATION], root[POSITION]])
         state.P += root @ root.T
     state.update(H @ state.P, H @ state.P @ H.T + noise, residual)

@@ -32,7 +32,7 @@ class Allowance:
 
     @property
     def for_merges(self) -> bool:
-        """Whether images are sought in other maps at all."""
+        """Whether images, and keyframes that came earlier, are sought in other maps at all."""
         return self.is_free or (self._maps > 1 and self._waited > _PATIENCE)
 
     def note(self, run: Run, maps: int) -> bool:

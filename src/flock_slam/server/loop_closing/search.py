@@ -135,6 +135,7 @@ class Search:
     def _seek_around(self, outcome: Match | Miss, keyframe: int) -> None:
         if outcome.inliers >= _PROMISING:
             self._allowance.hasten(self._atlas.run_of(keyframe))
+        if outcome.inliers >= _PROMISING and self._allowance.for_merges:
             other, now = outcome.query + outcome.candidate - keyframe, len(self._atlas.keyframes)
             for each in strongest(self._atlas.covisibility(other), _SOUGHT_AROUND, 1).tolist():
                 if now > 1.25 * self._sought_again.get(each, 0):

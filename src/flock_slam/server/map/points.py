@@ -12,6 +12,7 @@ MAX_DEPTH_SPREAD = 0.1  # of a point that counts as placed: deviation in depth o
 _SETTLED = (24, 0.02)
 # An observation within so many standard deviations of a point with so little spread needs no fit.
 _PLAINLY_FITS = (2.0, 0.05)
+_OUTWEIGHED = 3  # a twin with so many times fewer observations would hardly move a settled point
 
 
 @kernel
@@ -29,6 +30,14 @@ def _error(g: Graph, feature: int, point: int) -> float:
         z += ray * g.T_map_cam[k, j, 2]
     across = np.sqrt((x / z - g.xy[feature, 0]) ** 2 + (y / z - g.xy[feature, 1]) ** 2)
     return float(across / g.sigma[feature]) if z > MIN_DEPTH_M else np.inf
+
+
+@kernel
+def _all_fit(g: Graph, features: Array, point: int, max_error: float) -> bool:
+    worst = 0.0
+    for feature in features:
+        worst = max(worst, _error(g, feature, point))
+    return worst < max_error
 
 
 @kernel
@@ -67,9 +76,9 @@ def attach(g: Graph, features: Array, points: Array, spreads: Array, max_error: 
         if point in (NONE, twin) or g.observations[point] == 0:
             continue
         if twin == NONE:
-            if seen_from(g, point, g.keyframe[feature]):
-                continue
             error, settled = _error(g, feature, point), is_settled(g, spreads, point)
+            if (settled and error >= max_error) or seen_from(g, point, g.keyframe[feature]):
+                continue
             if error < (
                 max_error if settled else _PLAINLY_FITS[0] * (spreads[point] < _PLAINLY_FITS[1])
             ):
@@ -81,6 +90,11 @@ def attach(g: Graph, features: Array, points: Array, spreads: Array, max_error: 
             if g.observations[twin] > g.observations[point]:
                 point, twin = twin, point
             added = _gather(g, twin, group, 0)
+            if is_settled(g, spreads, point) and _OUTWEIGHED * added <= g.observations[point]:
+                if _all_fit(g, group[:added], point, max_error):
+                    absorb(g, point, twin)
+                    attached += 1
+                continue
         count, X = _gather(g, point, group, added), g.position[point].copy()
         spread = _fit(g, group[:count], X, errors)
         # One bad observation among many old ones is for pruning to deal with, and is no veto.

@@ -131,12 +131,19 @@ def _off_chord_m(atlas: Atlas, before: int, keyframe: int, after: int) -> float:
 
 
 def _twins(atlas: Atlas, keyframe: int) -> Array:
-    """Older keyframes that see much the same from much the same pose, nearest first."""
-    poses, shared = atlas.keyframes.T_map_cam[: keyframe + 1], atlas.covisibility(keyframe)
+    """Older keyframes that see much the same from much the same pose, nearest first.
+
+    There may be none where there are too few to matter.
+    """
+    poses = atlas.keyframes.T_map_cam[: keyframe + 1]
     distances = np.linalg.norm(poses[:-1, :3, 3] - poses[-1, :3, 3], axis=1)
     twins = np.flatnonzero(
         (distances < _TWIN_PARALLAX_RAD * atlas.median_depth(keyframe))
         & (poses[:-1, :3, 2] @ poses[-1, :3, 2] > _TWIN_COSINE)
-        & (3 * shared[:keyframe] > shared[keyframe])
+        & atlas.keyframes.alive[:keyframe]
     )
+    if len(twins) < _TWINS:
+        return twins[:0]
+    shared = atlas.covisibility(keyframe)
+    twins = twins[3 * shared[twins] > shared[keyframe]]
     return twins[np.argsort(distances[twins])]

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -28,13 +29,15 @@ class Rematcher:
     def begin_at(self, keyframes: Iterable[int]) -> None:
         self._reached = set(self._waiting)
         for keyframe in keyframes:
-            self._queue_around(keyframe)
+            self._queue_around(keyframe, self._atlas.covisibility(keyframe))
 
     def work_off(self, count: int) -> None:
         taken = [self._waiting.popleft() for _ in range(min(count, len(self._waiting)))]
-        for keyframe, found in self._search(np.array(taken, np.int64)):
-            if isinstance(found, int) and found >= _SPREADING:
-                self._queue_around(keyframe)
+        results = self._search(np.array(taken, np.int64))
+        fruitful = [k for k, found in results if isinstance(found, int) and found >= _SPREADING]
+        rows = self._runner([partial(self._atlas.covisibility, k) for k in fruitful])
+        for keyframe, shared in zip(fruitful, rows, strict=True):
+            self._queue_around(keyframe, shared)
 
     def everywhere(self, map_id: int) -> Iterator[None]:
         """Search all of a map, a slice at each step."""
@@ -52,9 +55,9 @@ class Rematcher:
         found = together([rematching(self._atlas, k, MAX_ERROR) for k in ids], self._runner)
         return list(zip(ids, found, strict=True))
 
-    def _queue_around(self, keyframe: int) -> None:
+    def _queue_around(self, keyframe: int, shared: Array) -> None:
         own = self._atlas.living(self._atlas.run_of(keyframe))
-        at, shared = int(np.searchsorted(own, keyframe)), self._atlas.covisibility(keyframe)
+        at = int(np.searchsorted(own, keyframe))
         shared[own] = 0
         near = [*own[max(at - _ALONG, 0) : at + _ALONG + 1], *strongest(shared, _COVISIBLE, 1)]
         new = [int(each) for each in near if each not in self._reached]

@@ -9,7 +9,6 @@ parts:
   server     the server's CPU on MH_01-05, and its longest pause
   twelve     12 simulated agents: maps, error and the server's memory
   load       an agent's CPU and traffic in that team, and in a team of two
-  growth     a place query and an insertion in a map ten times larger
   lookalike  wrong merges in the world with two identical booths
   aisles     wrong merges between two aisles with identical racks
   apart      wrong merges between the real hall and the real room
@@ -23,9 +22,8 @@ examples:
 
 import argparse
 import sys
-import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -41,14 +39,13 @@ import numpy as np
 from cases import HALL, PARTS, ROOM
 from parts import at_most, number, parse_parts, parser_of, print_parts, ratio
 from renders import DEFAULT_CACHE, cached_flights
-from station import Merges, Served, Station, judged, kept, path_of, serve
+from station import Merges, Served, judged, path_of, serve
 from streams import Stream, stream_of
 from tabulation import table
 from trials import Trial, run_ours
 
 from flock_slam.model.settings import Settings, parse_settings
 from flock_slam.recordings.config import read_settings, write_settings
-from flock_slam.server.loop_closing.place_recognition import PlaceIndex
 from flock_slam.sim.recorded import find_flight
 
 _REAL = ("MH_01_flight", "MH_03_flight")
@@ -57,8 +54,6 @@ _VISITS = (_REAL, ("MH_01", "MH_02"), ("MH_01", "MH_03"), ("V1_01", "V1_02"))  #
 _BOOTHS, _AISLES = ("west", "east"), ("north", "south")
 _START_STEP_S = 0.55  # from trial to trial; all of them start before the booths
 _LONGEST_LEAD_S = 25.0
-_PROBE_S = 25.0
-_INSERTION = ("association", "local BA", "culling")
 # About half again what they give. Figures published for real images would be far too easy to pass.
 _RENDERED_LIMITS_M = {"MH_01-03": 0.004, "MH_01-05": 0.004, "V1_01-03": 0.014, "twelve": 0.018}
 _ABLATIONS = {
@@ -281,63 +276,6 @@ def load(bench: Bench) -> str:
     return table("### The same two simulated agents, in two teams", header, rows)
 
 
-class _TimedIndex(PlaceIndex):
-    def __init__(self) -> None:
-        super().__init__()
-        self.queries_s: list[float] = []
-
-    def votes(self, *arguments, **options):
-        began_s = time.thread_time()
-        votes = super().votes(*arguments, **options)
-        self.queries_s.append(time.thread_time() - began_s)
-        return votes
-
-
-def growth(bench: Bench) -> str:
-    """The same flight goes into the map of all other agents, and into a tenth of that."""
-    probe, *others = map(bench.stream, bench.uavs)
-    probe = probe.cut(_PROBE_S)
-    bench.warm_up()
-
-    def costs(build: Callable[[Station], object]) -> dict[str, float | None]:
-        index = _TimedIndex()
-        with Station(bench.settings.server, index=index) as station:
-            build(station)
-            size, before = (
-                station.server_driver.glance(),
-                Counter(station.server_driver.watch.seconds),
-            )
-            index.queries_s.clear()
-            station.fly([probe])
-            spent = Counter(station.server_driver.watch.seconds) - before
-        each_ms = 1000 / len(probe.without_images().packets)
-        return {
-            "Keyframes in the map": kept(size),
-            "Points in the map": len(size.points),
-            "An index query, ms": ratio(1000 * sum(index.queries_s), len(index.queries_s)),
-            "Place recognition, ms a keyframe": each_ms * spent["places"],
-            "Insertion, ms a keyframe": each_ms * sum(spent[stage] for stage in _INSERTION),
-        }
-
-    large = costs(lambda station: station.fly(others))
-
-    def a_tenth(station: Station) -> None:
-        def enough() -> bool:
-            return 10 * kept(station.server_driver.glance()) >= large["Keyframes in the map"]
-
-        for stream in others:
-            if not enough():
-                station.fly([stream], enough)
-
-    rows = []
-    for label, small in costs(a_tenth).items():
-        times, is_cost = ratio(large[label], small), "ms" in label
-        figures = [number(value, int(is_cost)) for value in (small, large[label])]
-        rows.append([label, *figures, at_most(times, 3, 1) if is_cost else number(times, 1)])
-    header = ["Figure", "Small map", "Large map", "Ratio"]
-    return table("### One flight into two maps, rendered images", header, rows)
-
-
 def lookalike(bench: Bench) -> str:
     trials = [bench.lookalike(trial) for trial in range(bench.options.trials)]
     varied = "seeds" if bench.options.seeds else "start times"
@@ -398,7 +336,7 @@ def ablation(bench: Bench) -> str:
     return table("### Ablation; images are rendered but for the real pair", header, rows)
 
 
-_ORDER = (real, rendered, twins, feedback, culling, server, twelve, load, growth)
+_ORDER = (real, rendered, twins, feedback, culling, server, twelve, load)
 _ORDER += (lookalike, aisles, apart)
 _PARTS = {part.__name__: part for part in (*_ORDER, ablation)}
 
@@ -408,7 +346,7 @@ def main() -> None:
     add = parser.add_argument
     add("--cache", type=Path, default=DEFAULT_CACHE, metavar="DIR", help="for renders, keyframes")
     add("--team", choices=list(_TEAMS), help="other flights for culling, server and ablation")
-    add("--agents", type=int, default=12, metavar="N", help="for twelve, load and growth")
+    add("--agents", type=int, default=12, metavar="N", help="for twelve and load")
     add("--trials", type=int, default=20, metavar="N", help="for the parts on wrong merges")
     add("--seeds", action="store_true", help="render a new look-alike world for each trial")
     options = parse_parts(parser, _PARTS)

@@ -308,6 +308,11 @@ class Server:
         self._ranging.request_last()
 
     @property
+    def loops(self) -> int:
+        """How many have been found, with those that the map is yet to be corrected for."""
+        return len(self._loop_closer.loops)
+
+    @property
     def failures(self) -> list[str]:
         """Why optimisations failed, if any did. Each left its map as it was."""
         return list(self._slot.failures)

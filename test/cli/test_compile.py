@@ -31,7 +31,7 @@ def test_every_warm_up_of_the_package_belongs_to_a_part():
     source = Path(flock_slam.__file__).parent
     found = {
         ".".join(file.relative_to(source).with_suffix("").parts) + f":{name}"
-        for file in source.rglob("warm_up.py")
+        for file in [*source.rglob("warm_up.py"), source / "ros/agent/forecast.py"]
         for name in re.findall(r"^def (warm_up\w*)\(\)", file.read_text(), re.M)
     }
     assert found == {each for part in command._WARM_UPS.values() for each in part}

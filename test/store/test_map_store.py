@@ -5,8 +5,9 @@ import resource
 import signal
 import subprocess
 import sys
+import threading
 import time
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from keyframes import recorded, renamed
 from flock_slam.model.errors import SettingsError, StoreError
 from flock_slam.model.settings import ServerSettings
 from flock_slam.server.server import Server
+from flock_slam.store import journal
 from flock_slam.store.map_file import Contents, append_to_journal, read_map_file, write_map_file
 from flock_slam.store.map_store import MapStore
 
@@ -176,3 +178,37 @@ def test_a_map_in_the_way_is_never_overwritten(saved, blue, tmp_path):
         MapStore(SETTINGS, saved, file=tmp_path / "map.flock")
     with pytest.raises(SettingsError, match="never altered"):
         MapStore(SETTINGS, saved, file=saved)
+
+
+def test_in_the_background_only_what_is_on_disk_is_acknowledged(red, tmp_path, monkeypatch):
+    file, disk_is_free = tmp_path / "map.flock", threading.Event()
+    with closing(feed(MapStore(SETTINGS, file=file, background=True), red[:3])) as store:
+        store.checkpoint()
+        append = journal.append_all_to_journal
+        monkeypatch.setattr(
+            journal, "append_all_to_journal", lambda *given: disk_is_free.wait() and append(*given)
+        )
+        try:
+            assert len(stamps_in(feed(store, red[3:6]))) == 6
+            assert store.feedback(0)[0].acknowledged == 3
+            assert len(stamps_in(MapStore(SETTINGS, start=file))) == 3
+        finally:
+            disk_is_free.set()
+    assert len(stamps_in(MapStore(SETTINGS, start=file))) == 6
+
+
+def test_in_the_background_a_full_disk_refuses_keyframes_until_there_is_room(red, tmp_path):
+    file = tmp_path / "map.flock"
+    with closing(feed(MapStore(SETTINGS, file=file, background=True), red[:3])) as store:
+        store.checkpoint()
+        with files_of_at_most(20_000):
+            with pytest.raises(StoreError, match="disk is full"):
+                feed(store, red[3:4]).checkpoint()
+            with pytest.raises(StoreError, match="disk is full"):
+                feed(store, red[4:5])
+            assert store.feedback(0)[0].acknowledged == 3
+        with suppress(StoreError):  # what is left to say of the failure
+            store.checkpoint()
+        feed(store, red[4:6]).checkpoint()
+        assert store.feedback(10**9)[0].acknowledged == 6
+    assert len(stamps_in(MapStore(SETTINGS, start=file))) == 6

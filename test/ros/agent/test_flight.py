@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from flock_slam.agent.msckf import coasting
+from flock_slam.geometry.lie import exp_so3, transform
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.model.settings import AgentSettings
 from flock_slam.model.status import OdometryStatus
@@ -12,6 +13,8 @@ from flock_slam.recordings.opening import open_recording
 from flock_slam.recordings.tum import read_tum
 from flock_slam.report.scores import ate, true_positions
 from flock_slam.ros.agent.flight import COAST_NS, Flight
+from flock_slam.ros.agent.forecast import Forecast, terms_of
+from flock_slam.ros.common.body import Body
 
 
 @pytest.fixture(scope="module")
@@ -172,3 +175,20 @@ def test_samples_that_share_a_stamp_are_spread_over_their_ticks(clip):
     assert np.allclose(
         poses_of(flight).poses, poses_of(fly(clip, in_order(clip))[0]).poses, atol=0.02
     )
+
+
+def test_the_forecast_is_the_agents_own_prediction_in_the_body_frame(clip):
+    body = Body(transform(exp_so3(np.array([0.3, -1.0, 0.5])), np.array([0.1, -0.2, 0.3])))
+    events = in_order(clip, images_late_s=0.02)
+    slow = {each.stamp_ns: terms_of(body.odometry(each)) for each in fly(clip, events)[1]}
+    flight, quick, others = Flight("uav", AgentSettings(), 10, False), {}, []
+    flight.rig, flight.forecast = clip[0], (forecast := Forecast(body.T_imu_base))
+    for stamp_ns, content in events:
+        give(flight, stamp_ns, content)
+        flight.follow_imu(others.append, lambda: quick.update({forecast.stamp_ns: +forecast.terms}))
+        if flight.ready:
+            flight.process_image()
+    assert len(quick) > 5 * len(others)
+    assert sorted([*quick, *(each.stamp_ns for each in others)]) == list(slow)
+    for stamp_ns, terms in quick.items():
+        assert terms == pytest.approx(slow[stamp_ns], rel=1e-3, abs=1e-6)

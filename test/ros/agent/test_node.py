@@ -209,3 +209,13 @@ def test_a_first_start_reports_and_can_be_stopped_while_it_compiles(bench, euroc
     bench.until(lambda: "waiting for /agent0/imu0" in agent.log)
     bench.finish(agent, stop=signal.SIGINT)
     assert " reads " not in agent.log
+
+
+def test_odometry_comes_at_the_rate_that_is_asked_for(bench, hall, euroc_files):
+    heard = bench.listen(Odometry, "/agent0/odometry")
+    agent = bench.start("agent", *euroc_files, "--odometry-hz", 50, *PATIENT)
+    bench.finish(bench.start("play", hall[0], "--duration", 5))
+    bench.until(lambda: len(heard) > 80)
+    bench.finish(agent, stop=signal.SIGINT)
+    intervals_ms = np.diff([stamp_of(each) for each in heard]) / 1e6
+    assert intervals_ms.min() > 14 and np.median(intervals_ms) == pytest.approx(20, abs=0.1)

@@ -74,3 +74,17 @@ def test_a_steady_turn_is_kept_across_a_gap_and_past_the_ends_of_the_log(rate_hz
     for start_s, end_s in ((-2, -1), (-1, 1), (1, 3), (3, 5), (5, 6)):
         expected = np.full(3, 0.5 * (end_s - start_s))
         assert turned(log, start_s * 10**9, end_s * 10**9) == pytest.approx(expected)
+
+
+def test_thinning_keeps_the_turn_and_both_ends_and_then_changes_nothing():
+    log, whole = ImuLog(ImuNoise()), samples([1e-3] * 3, rate_hz=200, seconds=20)
+    log.extend(whole)
+    log.thin(5 * 10**9, 15 * 10**9)
+    assert len(log) < len(whole) - 1600 and (np.diff(log.stamps_ns) > 0).all()
+    for span_ns in (0, 5_200_000_000), (14_800_000_000, 20 * 10**9):
+        assert np.array_equal(log.samples.between(*span_ns).gyro, whole.between(*span_ns).gyro)
+    thinned, given = (x.steps(6 * 10**9, 11 * 10**9) for x in (log.samples, whole))
+    assert thinned[:, 0] @ thinned[:, 1:4] == pytest.approx(given[:, 0] @ given[:, 1:4], abs=1e-3)
+    count = len(log)
+    log.thin(5 * 10**9, 15 * 10**9)
+    assert len(log) == count

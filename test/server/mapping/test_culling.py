@@ -61,3 +61,15 @@ def test_a_few_sharp_bends_outlive_the_keyframes_around_them(monkeypatch):
         result = serve(Server(ServerSettings()), keyframes, optimise=False)
         kept.append(len(result.trajectories[0].keyframes))
     assert kept[0] < kept[1] <= kept[0] + 6
+
+
+def test_a_visitor_that_only_localises_keeps_its_newest_keyframes_and_all_poses(monkeypatch):
+    monkeypatch.setattr("flock_slam.server.mapping.culling._VISITOR_KEYFRAMES", 12)
+    a, b = Circling(12.0, 1), Circling(12.0, 2, radius=2.4)
+    times = np.arange(0.0, 12.0, 0.3)
+    server = Server(ServerSettings())
+    serve(server, a.keyframes(ROOM, "a", times))
+    server.pin()
+    visitor = (result := serve(server, b.keyframes(ROOM, "b", times))).trajectories[1]
+    assert len(visitor.keyframes) < 20 and len(visitor.frames) == 79
+    assert team_error(result, a=a, b=b) < 0.03

@@ -9,7 +9,7 @@ from flock_slam.geometry.arrays import Array
 from flock_slam.model.samples import NS_PER_S, Odometry
 
 _LEAST_STEP_M = 0.01  # an image's usual correction is smaller, and passes as it is
-_TIME_CONSTANT_S = 0.5
+TIME_CONSTANT_S = 0.5
 _LONGEST_INTERVAL_S = 0.1  # over a longer one, a step cannot be told from motion
 _NEGLIGIBLE_M = 1e-4
 
@@ -23,14 +23,12 @@ class Easing:
 
     def __init__(self) -> None:
         self._before: tuple[int, Array, Array] | None = None  # stamp, position and velocity
-        self._offset = np.zeros(3)
-
-    @property
-    def is_idle(self) -> bool:
-        return bool(self._offset @ self._offset < _NEGLIGIBLE_M**2)
+        self.offset = np.zeros(3)
 
     def note(self, stamp_ns: int, position: Array, velocity: Array) -> None:
-        """Of the last odometry that has been reported without it, while it was idle."""
+        """Of the last odometry that has been reported, which did not pass through `eased`."""
+        if self._before is not None:
+            self.offset *= exp((self._before[0] - stamp_ns) / NS_PER_S / TIME_CONSTANT_S)
         self._before = stamp_ns, position, velocity
 
     def eased(self, odometry: Odometry) -> Odometry:
@@ -39,13 +37,13 @@ class Easing:
         self._before = odometry.stamp_ns, position, velocity
         if before is not None:
             interval_s = (odometry.stamp_ns - before[0]) / NS_PER_S
-            self._offset *= exp(-interval_s / _TIME_CONSTANT_S)
+            self.offset *= exp(-interval_s / TIME_CONSTANT_S)
             step = position - before[1] - 0.5 * interval_s * (velocity + before[2])
             if interval_s < _LONGEST_INTERVAL_S and step @ step > _LEAST_STEP_M**2:
-                self._offset -= step
-        if self.is_idle:
+                self.offset -= step
+        if self.offset @ self.offset < _NEGLIGIBLE_M**2:
             return odometry
         T, covariance = T.copy(), odometry.pose_covariance.copy()
-        T[:3, 3] += self._offset
-        covariance[:3, :3] += np.outer(self._offset, self._offset)
+        T[:3, 3] += self.offset
+        covariance[:3, :3] += np.outer(self.offset, self.offset)
         return replace(odometry, T_odom_imu=T, pose_covariance=covariance)

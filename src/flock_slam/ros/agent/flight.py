@@ -196,8 +196,8 @@ class Flight:
             elif odometry.stamp_ns > run.reported_ns:
                 run.reported_ns = odometry.stamp_ns
                 report(run.easing.eased(odometry))
-                if report_forecast and run.easing.is_idle and (start := run.agent.prediction()):
-                    forecast.begin(start)
+                if report_forecast and (start := run.agent.prediction()):
+                    forecast.begin(start, run.easing.offset)
 
     def _end_forecast(self, run: Run) -> None:
         if (last := self.forecast.end()) is not None:

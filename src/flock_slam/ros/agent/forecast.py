@@ -1,7 +1,7 @@
 """The odometry between two images, at one kernel call for each IMU sample. It needs no ROS.
 
 A node wakes for every sample with cold caches, so each line of Python there costs several times
-what it does in a loop. This gives what `Agent.predict` and `Body.odometry` would.
+what it does in a loop. This gives what `Agent.predict`, `Easing` and `Body.odometry` would.
 """
 
 import numpy as np
@@ -12,19 +12,11 @@ from flock_slam.geometry.arrays import Array, kernel
 from flock_slam.geometry.lie import hat, mat_mat, mat_vec, quaternion_of
 from flock_slam.geometry.preintegration import propagate
 from flock_slam.model.samples import GRAVITY_M_S2, Odometry
+from flock_slam.ros.agent.easing import TIME_CONSTANT_S
 
 # Where each part of the state begins, in one array, since every argument of a kernel costs time.
-_R, _V, _P, _BIAS, _COVARIANCE, _SAMPLE, _SPECTRA, _BODY, _END = (
-    0,
-    9,
-    12,
-    15,
-    21,
-    246,
-    252,
-    288,
-    304,
-)
+_R, _V, _P, _BIAS, _COVARIANCE, _SAMPLE = 0, 9, 12, 15, 21, 246
+_SPECTRA, _OFFSET, _BODY, _END = 252, 288, 291, 307
 TERMS = 85  # pose, its covariance, twist and its covariance, in the order of nav_msgs/Odometry
 
 
@@ -44,10 +36,11 @@ class Forecast:
         self.stamp_ns: int | None = None
         self._intervals_ns = 0.0, 0.0
 
-    def begin(self, start: Prediction) -> None:
+    def begin(self, start: Prediction, offset: Array) -> None:
+        """`offset` is what an `Easing` has yet to take back."""
         motion, self.stamp_ns = start.motion, start.motion.stamp_ns
         parts = motion.R, motion.v, motion.p, motion.bias, motion.covariance, start.sample
-        self._state[:_BODY] = np.concatenate([*parts, start.spectra], axis=None)
+        self._state[:_BODY] = np.concatenate([*parts, start.spectra, offset], axis=None)
         self._intervals_ns = CROWDED_PERIODS * start.period_ns, GAP_PERIODS * start.period_ns
 
     def step(self, stamp_ns: int, gyro_accel: tuple[float, ...]) -> bool:
@@ -79,7 +72,10 @@ def _step(state: Array, dt: float, sample: tuple[float, ...], terms: Array) -> N
         state[_P:_BIAS],
         state[_BIAS:_COVARIANCE],
     )
-    P, spectra = state[_COVARIANCE:_SAMPLE].reshape(15, 15), state[_SPECTRA:_BODY].reshape(4, 3, 3)
+    P, spectra = (
+        state[_COVARIANCE:_SAMPLE].reshape(15, 15),
+        state[_SPECTRA:_OFFSET].reshape(4, 3, 3),
+    )
     T, steps, turn_rate = state[_BODY:].reshape(4, 4), np.full((1, 7), dt), np.empty(3)
     for i in range(6):
         steps[0, 1 + i], state[_SAMPLE + i] = 0.5 * (state[_SAMPLE + i] + sample[i]), sample[i]
@@ -104,8 +100,12 @@ def _step(state: Array, dt: float, sample: tuple[float, ...], terms: Array) -> N
     spread, quaternion = _sandwich(J, spread), quaternion_of(by_speed.T.copy())
     speed, swing = mat_vec(by_speed, v), mat_vec(by_rate, turn_rate)
     turn_rate, terms[6] = mat_vec(R_base_imu, turn_rate), quaternion[3]
+    offset = state[_OFFSET:_BODY]
+    offset *= np.exp(-dt / TIME_CONSTANT_S)
     for i in range(3):
-        terms[i], terms[3 + i] = origin[i], quaternion[i]
+        for j in range(3):
+            spread[i, j] += offset[i] * offset[j]
+        terms[i], terms[3 + i] = origin[i] + offset[i], quaternion[i]
         terms[43 + i], terms[46 + i] = speed[i] - swing[i], turn_rate[i]
     for i in range(6):
         for j in range(6):

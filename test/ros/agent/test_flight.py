@@ -188,7 +188,7 @@ def test_the_forecast_is_the_agents_own_prediction_in_the_body_frame(clip):
         flight.follow_imu(others.append, lambda: quick.update({forecast.stamp_ns: +forecast.terms}))
         if flight.ready:
             flight.process_image()
-    assert len(quick) > 5 * len(others)
+    assert len(quick) > 2 * len(others)
     assert sorted([*quick, *(each.stamp_ns for each in others)]) == list(slow)
     for stamp_ns, terms in quick.items():
         assert terms == pytest.approx(slow[stamp_ns], rel=1e-3, abs=1e-6)

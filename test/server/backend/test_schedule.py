@@ -1,7 +1,7 @@
 """Which job comes when, and what becomes of one that the map has overtaken."""
 
 import numpy as np
-from synthetic import Circling, Room, serve, team_error
+from synthetic import Circling, Room, ns, serve, team_error
 
 from flock_slam.model.settings import ServerSettings
 from flock_slam.runtime.solutions import is_correction
@@ -17,10 +17,11 @@ def land(server, job):
         pass
 
 
-def test_a_loop_is_corrected_while_an_adjustment_is_out_and_that_does_not_undo_it():
+def test_a_loop_is_corrected_while_an_adjustment_is_out_and_again_after_that():
     flight, blind = Circling(LAP_S + 4), Room(count=0)
     server = Server(ServerSettings(rematch=False))
     times = np.arange(0.0, LAP_S + 4, 0.3)
+    flight.imu.gyro[flight.imu.stamps_ns > ns(6.0), 2] += 0.01
     sent = list(flight.keyframes(lambda t: blind if 6 < t < 10 else ROOM, "a", times, 0.01))
     serve(server, sent[:38], optimise=False)
     adjustment = server.another_job()
@@ -33,6 +34,8 @@ def test_a_loop_is_corrected_while_an_adjustment_is_out_and_that_does_not_undo_i
     assert team_error(server.result(), a=flight) < 0.6 * drifted
     assert len(server.save()["loops.keyframes"]) == 1
     land(server, adjustment)
+    assert is_correction(again := server.another_job())
+    land(server, again)
     assert team_error(server.result(), a=flight) < 0.6 * drifted
     assert team_error(serve(server), a=flight) < 0.03 and not server.warnings
 

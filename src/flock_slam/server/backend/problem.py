@@ -25,6 +25,8 @@ _REST_SIGMAS = (3e-4, 3e-4)  # rad, m
 # between keyframes, so in flight its word steadies the scale of a young map. The last adjustment
 # has all the data, and leaves it only what nothing else decides.
 _ODOMETRY_IN_FLIGHT = (0.003, 0.15)  # a filter that starts early is some per cent off in scale
+# A window at the edge of the map has only its own points for a ruler, and would drift in scale.
+_ODOMETRY_EXPLORING = (0.0015, 0.01)
 _CAMERA_ONLY_IN_FLIGHT = (0.003, 0.06)
 _ODOMETRY_AT_LAST = (0.02, 0.3)
 _LEAST_SPAN_NS = 1_000_000  # of a link, whatever the time offset does
@@ -238,7 +240,9 @@ def rests_between(atlas: Atlas, first: int, last: int) -> bool:
     return bool(table.at_rest[between][table.run[between] == table.run[last]].all())
 
 
-def links_of(atlas: Atlas, chain: Array, rows: Array, in_flight: bool) -> list[Link]:
+def links_of(
+    atlas: Atlas, chain: Array, rows: Array, in_flight: bool, exploring: bool = False
+) -> list[Link]:
     """Between consecutive living keyframes of one run, which are those `rows` of a problem."""
     table, run, lasts = atlas.keyframes, atlas.run_of(chain[0]), chain[1:]
     instants_ns, span = table.instants_ns(chain), slice(chain[0], chain[-1] + 1)
@@ -247,7 +251,8 @@ def links_of(atlas: Atlas, chain: Array, rows: Array, in_flight: bool) -> list[L
     moves = np.cumsum((table.run[span] == run.index) & ~table.at_rest[span])[chain - chain[0]]
     steps = inverse(table.T_chain_imu[chain[:-1]]) @ table.T_chain_imu[lasts]
     steps, at_rest = stretched(steps, table.odom_scale[lasts]), moves[1:] == moves[:-1]
-    steadying = _ODOMETRY_IN_FLIGHT if run.rig.has_imu else _CAMERA_ONLY_IN_FLIGHT
+    inertial = _ODOMETRY_EXPLORING if exploring else _ODOMETRY_IN_FLIGHT
+    steadying = inertial if run.rig.has_imu else _CAMERA_ONLY_IN_FLIGHT
     spans, (base_m, share) = np.maximum(seconds, 1.0), steadying if in_flight else _ODOMETRY_AT_LAST
     loose_m = base_m * spans * sizes + share * np.sqrt(np.square(steps[:, :3, 3]).sum(axis=1))
     sigmas_rad = np.where(at_rest, _REST_SIGMAS[0], _ODOMETRY_RAD * spans).tolist()
@@ -256,8 +261,8 @@ def links_of(atlas: Atlas, chain: Array, rows: Array, in_flight: bool) -> list[L
     columns = rows[:-1], rows[1:], instants_ns[:-1], ends_ns, seconds, at_rest
     for k, each in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
         a, b, start_ns, end_ns, span_s, rests = each
-        inertial = len(imu) > 0 and span_s <= MAX_IMU_SPAN_S
-        samples = imu.steps(start_ns, end_ns) if inertial else np.empty((0, 7))
+        joined = len(imu) > 0 and span_s <= MAX_IMU_SPAN_S
+        samples = imu.steps(start_ns, end_ns) if joined else np.empty((0, 7))
         gyro, accel, clipping = (
             imu.gyro_spectrum,
             run.accel_spectrum,

@@ -166,6 +166,9 @@ class Schedule:
             closure.failed = bool(closure.matches) and solution.states is None
             closure.matches = []
         self._closures = [each for each in self._closures if each not in pending.closures]
+        if solution.states is not None:  # it knew nothing of these, and may have opened them again
+            for closure in (x for x in self._closures if self._map_of(x) == pending.map_id):
+                closure.corrected = False
 
     def _to_calibrate(self, runs: list[Run], all_of_them: bool) -> list[Run]:
         due = [

@@ -41,7 +41,8 @@ def adjusting_newest(atlas: Atlas, run: Run) -> Steps[None]:
     table, window = atlas.keyframes, atlas.living(run)[-WINDOW:]
     if len(window) < 3:
         return
-    links = links_of(atlas, window, np.arange(len(window)), in_flight=True)
+    exploring = not table.revisits[window].any()
+    links = links_of(atlas, window, np.arange(len(window)), True, exploring)
     motions = _motions_of(links, (yield from _preintegrating(atlas, run, window, links)))
     views = atlas.with_followers(window)
     slots = np.searchsorted(window, np.where(table.lead[views] < 0, views, table.lead[views]))

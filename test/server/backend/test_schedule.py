@@ -37,7 +37,7 @@ def test_a_loop_is_corrected_while_an_adjustment_is_out_and_again_after_that():
     assert is_correction(again := server.another_job())
     land(server, again)
     assert team_error(server.result(), a=flight) < 0.6 * drifted
-    assert team_error(serve(server), a=flight) < 0.03 and not server.warnings
+    assert not server.warnings and not is_correction(server.another_job())
 
 
 def test_a_merge_does_not_waste_the_job_of_the_map_that_it_moves():

@@ -1,7 +1,7 @@
 """Removes keyframes that add nothing to the map.
 
 The IMU intervals on either side become one, since a link is always cut anew from the run's log.
-Where that would be too long to trust, a keyframe goes only if others stand in its very place.
+Where that would be too long to trust, a keyframe goes only if many others see the same.
 Either way it keeps its state, fixed to a living keyframe, to place the frames around it.
 """
 
@@ -27,6 +27,7 @@ _SHARP_OFF_CHORD_M = 0.04
 _MOST_SHARP_BENDS = (40, 160)  # kept for that alone: in a run, in a map
 _VISITOR_KEYFRAMES = 100
 _TWINS = 6  # keyframes in the same place that make another needless
+_CROWD, _CROWDED_SHARE = 16, 0.5  # so many observers, of so much of its points, do from any place
 _TWIN_PARALLAX_RAD = 0.08
 _TWIN_COSINE = 0.97  # between optical axes
 
@@ -52,9 +53,9 @@ def cull_if_redundant(atlas: Atlas, keyframe: int) -> None:
         views = atlas.with_followers([keyframe]).tolist()
         only_image = any(each in atlas.images and not table.revisits[each] for each in views)
         joined = not only_image and _can_join(atlas, before, keyframe, after)
-        twins = living[:0] if joined else _twins(atlas, keyframe)
-        if (joined or len(twins) >= _TWINS) and not _tells_scale(atlas, before, keyframe, after):
-            _remove(atlas, keyframe, before if joined else int(twins[0]))
+        anchor = before if joined else _stand_in(atlas, keyframe)
+        if anchor != NONE and not _tells_scale(atlas, before, keyframe, after):
+            _remove(atlas, keyframe, anchor)
 
 
 def keep_to_budget(atlas: Atlas, budget: int, spared: set[int]) -> None:
@@ -96,9 +97,9 @@ def _remove(atlas: Atlas, keyframe: int, anchor: int) -> None:
         run.imu.thin(start_ns, end_ns)
 
 
-def _redundancy(atlas: Atlas, keyframe: int) -> float:
+def _redundancy(atlas: Atlas, keyframe: int, others: int = _OTHER_OBSERVATIONS) -> float:
     observations = atlas.points.observations[atlas.points_of(atlas.with_followers([keyframe]))]
-    return np.count_nonzero(observations > _OTHER_OBSERVATIONS) / max(len(observations), 1)
+    return np.count_nonzero(observations > others) / max(len(observations), 1)
 
 
 def _can_join(atlas: Atlas, before: int, keyframe: int, after: int) -> bool:
@@ -109,7 +110,7 @@ def _can_join(atlas: Atlas, before: int, keyframe: int, after: int) -> bool:
     drift_m = np.sqrt(np.linalg.eigvalsh(run.accel_spectrum)[0] * seconds**3 / 3)
     if seconds > MAX_IMU_SPAN_S or drift_m > _MAX_IMU_DRIFT_M:
         return False
-    settled = table.revisits[keyframe] and len(atlas.keyframes_in(run.map_id)) >= _SETTLED_KEYFRAMES
+    settled = _is_settled(atlas, keyframe)
     return bool(settled or _off_chord_m(atlas, before, keyframe, after) < _MAX_OFF_CHORD_M)
 
 
@@ -130,20 +131,25 @@ def _off_chord_m(atlas: Atlas, before: int, keyframe: int, after: int) -> float:
     return float(np.linalg.norm(middle - first - (last - first) * (part / whole)))
 
 
-def _twins(atlas: Atlas, keyframe: int) -> Array:
-    """Older keyframes that see much the same from much the same pose, nearest first.
+def _stand_in(atlas: Atlas, keyframe: int) -> int:
+    """The nearest older keyframe that sees much the same, if many do; otherwise NONE.
 
-    There may be none where there are too few to matter.
+    They are either in its very place, or so many that its points can gain nothing by it.
     """
     poses = atlas.keyframes.T_map_cam[: keyframe + 1]
     distances = np.linalg.norm(poses[:-1, :3, 3] - poses[-1, :3, 3], axis=1)
-    twins = np.flatnonzero(
-        (distances < _TWIN_PARALLAX_RAD * atlas.median_depth(keyframe))
-        & (poses[:-1, :3, 2] @ poses[-1, :3, 2] > _TWIN_COSINE)
-        & atlas.keyframes.alive[:keyframe]
-    )
-    if len(twins) < _TWINS:
-        return twins[:0]
-    shared = atlas.covisibility(keyframe)
-    twins = twins[3 * shared[twins] > shared[keyframe]]
-    return twins[np.argsort(distances[twins])]
+    alike = (poses[:-1, :3, 2] @ poses[-1, :3, 2] > _TWIN_COSINE) & atlas.keyframes.alive[:keyframe]
+    crowded = _is_settled(atlas, keyframe) and _redundancy(atlas, keyframe, _CROWD) > _CROWDED_SHARE
+    if not crowded:
+        alike &= distances < _TWIN_PARALLAX_RAD * atlas.median_depth(keyframe)
+    if len(twins := np.flatnonzero(alike)) >= _TWINS:
+        shared = atlas.covisibility(keyframe)
+        twins = twins[3 * shared[twins] > shared[keyframe]]
+    return int(twins[distances[twins].argmin()]) if len(twins) >= _TWINS else NONE
+
+
+def _is_settled(atlas: Atlas, keyframe: int) -> bool:
+    """Whether it is in a mapped area, of a map that is sure of its scale."""
+    if not atlas.keyframes.revisits[keyframe]:
+        return False
+    return len(atlas.keyframes_in(atlas.run_of(keyframe).map_id)) >= _SETTLED_KEYFRAMES

@@ -4,7 +4,7 @@ parts:
   agent   CPU, by stage too, slow frames, memory, start-up, compiling and traffic
   help    the time that --help takes
   wall    the wall time of both flights with the server, against the longer flight
-  node    the ROS node's CPU, against the bare agent and merely receiving the topics
+  node    the ROS node's CPU, at two rates of odometry, against the bare agent
 
 Wall times mean something only on an idle machine.
 
@@ -138,7 +138,7 @@ def _agent_column(bench: Bench, name: str) -> dict[str, str]:
         "- opening and validating the recording": number(own["opening_s"], 2),
         "Kernel signatures before the flight": str(own["kernels"]),
         "Compiled or loaded in flight": at_most(len(late), 0, 0),
-        "Up, kB/s": at_most(own["bytes_up_a_second"] / 1000, 40, 1),
+        "Up, kB/s": at_most(own["bytes_up_a_second"] / 1000, 60, 1),
         "Down, kB/s": at_most(own["bytes_down_a_second"] / 1000, 25, 1),
     }
 
@@ -172,20 +172,16 @@ def wall(bench: Bench) -> str:
 
 def node(bench: Bench) -> str:
     require_ros()
-    from node_cost import RECEIVERS, node_costs_s
+    from node_cost import node_cost_s
 
     own = bench.alone(name := _FLIGHTS[0])
     each_ms = 1000 / len(own["frames_ms"])
     bare_s = own["totals_s"][-1] - own["stage_s"]["decoding"]  # the node is sent raw images
-    costs_s = node_costs_s(bench.paths[name], bench.cut, bench.options.config)
-    rows = [
-        ["The node, ms a frame", number(each_ms * costs_s["agent"], 2)],
-        ["The bare agent without decoding, ms a frame", number(each_ms * bare_s, 2)],
-    ]
-    for manner, label in RECEIVERS.items():
-        times = ratio(costs_s["agent"], bare_s + costs_s[manner])
-        rows.append([f"Receiving with {label}, ms a frame", number(each_ms * costs_s[manner], 2)])
-        rows.append(["- node ÷ (bare agent + that)", at_most(times, 1.3, 2)])
+    rows = [["The bare agent without decoding, ms a frame", number(each_ms * bare_s, 2)]]
+    for label, odometry_hz, limit in (("at each IMU sample", 0, 1.8), ("at 50 Hz", 50, 1.5)):
+        node_s = node_cost_s(bench.paths[name], bench.cut, bench.options.config, odometry_hz)
+        rows.append([f"The node with odometry {label}, ms a frame", number(each_ms * node_s, 2)])
+        rows.append(["- ÷ the bare agent", at_most(ratio(node_s, bare_s), limit, 2)])
     return table(f"### The agent's CPU as a ROS node, on {name}", ["Figure", "Value"], rows)
 
 

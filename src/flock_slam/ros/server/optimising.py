@@ -10,6 +10,7 @@ from flock_slam.runtime.solutions import is_correction
 from flock_slam.server.optimiser import Job, Solution
 from flock_slam.server.server import Server
 
+_LARGE_JOB = 100_000  # observations
 _SLICE_S = 0.05  # of work on jobs, before keyframes and feedback have their turn again
 
 
@@ -23,6 +24,7 @@ class Optimiser:
         self.has_work = False  # for the main thread, which should therefore not sleep
         self._server, self._complain, self._pool = server, complain, pool or Pool(live=True)
         self._out: list[tuple[Job | FusionJob, Future[Solution]]] = []
+        self._cut: Job | FusionJob | None = None
         self._complaints: list[str] = []
 
     def poll(self) -> bool:
@@ -49,6 +51,13 @@ class Optimiser:
         return False
 
     def _start(self) -> bool:
-        if (job := self._server.another_job()) is not None:
+        """In a large map, to cut a job and to send it are each long enough for a slice."""
+        job, self._cut = self._cut, None
+        if job is None:
+            job = self._server.another_job()
+            if isinstance(job, Job) and job.observations > _LARGE_JOB and job.ranges is None:
+                self._cut = job  # which shares no array with the maps
+                return True
+        if job is not None:
             self._out.append((job, self._pool.submit(job, is_correction(job))))
         return job is not None

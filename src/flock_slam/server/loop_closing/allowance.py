@@ -10,6 +10,7 @@ from flock_slam.server.map.run import Run
 
 _RECENT = 100  # keyframes, whose rigs count as flying
 _FEW = 4  # more are a crowd
+_MANY_KEYFRAMES = 2000  # among more, a search costs twice as much
 _LONGEST_STRIDE = 6  # from one of a run's keyframes that is sought to the next
 # In images described. So many may be in hand, and a keyframe within one map earns so many.
 _MOST_CREDIT, _FOR_LOOPS = 60.0, 0.03
@@ -35,7 +36,7 @@ class Allowance:
         """Whether images, and keyframes that came earlier, are sought in other maps at all."""
         return self.is_free or (self._maps > 1 and self._waited > _PATIENCE)
 
-    def note(self, run: Run, maps: int) -> bool:
+    def note(self, run: Run, maps: int, keyframes: int) -> bool:
         """Count a run's new keyframe, and say whether its ORB features are to be sought."""
         self._recent.append(run.first.index)
         self._flying = len(set(self._recent))
@@ -47,7 +48,8 @@ class Allowance:
             earned = _CROWD_FOR_MERGES if self.for_merges else _CROWD_FOR_LOOPS
             self._credit = min(self._credit + earned / self._flying, _CROWD_CREDIT)
         self._unsought[run.index] += 1
-        if self._unsought[run.index] < min(-(-self._flying // _FEW), _LONGEST_STRIDE):
+        stride = max(-(-self._flying // _FEW), 2 if keyframes > _MANY_KEYFRAMES else 1)
+        if self._unsought[run.index] < min(stride, _LONGEST_STRIDE):
             return False
         self._unsought[run.index] = 0
         return True

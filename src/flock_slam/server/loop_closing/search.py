@@ -49,7 +49,7 @@ class Search:
         atlas, run = self._atlas, self._atlas.run_of(keyframe)
         if len(run.keyframes) > _INDEX_DELAY:
             self._index.add(atlas, run.keyframes[-1 - _INDEX_DELAY])
-        turn = self._allowance.note(run, len(atlas.map_ids))
+        turn = self._allowance.note(run, len(atlas.map_ids), len(atlas.keyframes))
         if not turn or (atlas.keyframes.revisits[keyframe] and len(atlas.map_ids) == 1):
             return None
         votes: Array = yield partial(self._index.votes, atlas, keyframe)
@@ -63,7 +63,10 @@ class Search:
         if votes is not None:
             if not atlas.keyframes.revisits[keyframe]:
                 own = distant & (atlas.maps_of_keyframes() == run.map_id)
-                yield from outcomes(atlas, keyframe, votes * own, groups=1)
+                for outcome in outcomes(atlas, keyframe, votes * own, groups=1):
+                    if outcome.inliers >= _PROMISING:
+                        self._allowance.hasten(run)
+                    yield outcome
             for outcome in self._in_other_maps(keyframe, votes):
                 self._seek_around(outcome, keyframe)
                 yield outcome

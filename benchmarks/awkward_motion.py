@@ -14,10 +14,10 @@ from flock_slam.sim.scenario import FlightPlan, Scenario
 from flock_slam.sim.simulation import Flight, Simulation
 
 _REST_S = (21.5, 24.5)  # MH_01_start stands on the ground from before the first to past the second
-_TURNS = ((9, 1, 1.8), (9.5, 3.5, 1.3), (7, 5, 1.9), (4, 4, 1.4), (3, 1.5, 1.8))
-_STRAIGHT = tuple((x, 0, 1.5) for x in range(8))
-_CLIMB = ((5, -1, 0.2, 0), (5, -1, 0.8, 0), (5.3, -1, 1.4, 0))
-_YAWS_DEG = (45, 100, 170, 225, 270)
+TURNS = ((9, 1, 1.8), (9.5, 3.5, 1.3), (7, 5, 1.9), (4, 4, 1.4), (3, 1.5, 1.8))
+STRAIGHT = tuple((x, 0, 1.5) for x in range(8))
+CLIMB = ((5, -1, 0.2, 0), (5, -1, 0.8, 0), (5.3, -1, 1.4, 0))
+YAWS_DEG = (45, 100, 170, 225, 270)
 
 
 def there_and_back(stop_s: float, from_s: float = 0.0) -> Alteration:
@@ -60,13 +60,13 @@ def there_and_back(stop_s: float, from_s: float = 0.0) -> Alteration:
 
 def lift_off(ramp_s: float) -> Alteration:
     """From rest, straight up and on around a room, reaching 1 m/s in `ramp_s`."""
-    turns = tuple((*place, yaw) for place, yaw in zip(_TURNS, _YAWS_DEG, strict=True))
-    return _rendered(FlightPlan(waypoints=_CLIMB + turns), ramp_s)
+    turns = tuple((*place, yaw) for place, yaw in zip(TURNS, YAWS_DEG, strict=True))
+    return _rendered(FlightPlan(waypoints=CLIMB + turns), ramp_s)
 
 
 def straight_start(ramp_s: float) -> Alteration:
     """Seven metres in a straight line, then turns. With no `ramp_s` it begins at full speed."""
-    return _rendered(FlightPlan(waypoints=_STRAIGHT + _TURNS, sway=0.1), ramp_s)
+    return _rendered(FlightPlan(waypoints=STRAIGHT + TURNS, sway=0.1), ramp_s)
 
 
 def _rendered(plan: FlightPlan, ramp_s: float) -> Alteration:
@@ -75,7 +75,7 @@ def _rendered(plan: FlightPlan, ramp_s: float) -> Alteration:
         simulation = Simulation(scenario)
         flight = simulation.flights["uav"]
         if ramp_s:
-            motion = _from_rest(flight.motion, ramp_s)
+            motion = from_rest(flight.motion, ramp_s)
             noise, rng = simulation.rig.imu_noise, np.random.default_rng(0)
             imu = synthesise_imu(motion, scenario.imu, noise, rng)
             stamps_ns = motion.stamps_ns(scenario.camera.rate_hz, NS_PER_S // 20)
@@ -87,7 +87,7 @@ def _rendered(plan: FlightPlan, ramp_s: float) -> Alteration:
     return alter
 
 
-def _from_rest(motion: Motion, ramp_s: float, rest_s: float = 2.0, step_s: float = 0.01) -> Motion:
+def from_rest(motion: Motion, ramp_s: float, rest_s: float = 2.0, step_s: float = 0.01) -> Motion:
     """The same path, with a rest and a smooth ramp to its speed put in front."""
     length_s = (motion.end_ns - motion.start_ns) / NS_PER_S
     t = np.arange(0.0, rest_s + ramp_s / 2 + length_s - step_s, step_s)

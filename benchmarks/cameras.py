@@ -21,7 +21,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-from awkward_motion import _CLIMB, _STRAIGHT, _TURNS, _YAWS_DEG, _from_rest
+from awkward_motion import CLIMB, STRAIGHT, TURNS, YAWS_DEG, from_rest
 from cases import HALL, ROOM
 from measure import YARDSTICK
 from parts import MISSED, at_most, number, parse_parts, parser_of, print_parts, ratio
@@ -214,7 +214,7 @@ def _write_start(folder: Path, plan: FlightPlan, ramp_s: float, duration_s: floa
     simulation = Simulation(scenario)
     motion, imu = simulation.flights["uav"].motion, simulation.flights["uav"].imu
     if ramp_s:
-        motion, rng = _from_rest(motion, ramp_s), np.random.default_rng(0)
+        motion, rng = from_rest(motion, ramp_s), np.random.default_rng(0)
         imu = synthesise_imu(motion, scenario.imu, simulation.rig.imu_noise, rng)
     stamps_ns = motion.stamps_ns(scenario.camera.rate_hz, NS_PER_S // 20)
     stamps_ns = stamps_ns[stamps_ns - stamps_ns[0] < (duration_s or np.inf) * NS_PER_S]
@@ -225,10 +225,10 @@ def _write_start(folder: Path, plan: FlightPlan, ramp_s: float, duration_s: floa
 
 
 def starts(bench: Bench) -> str:
-    turns = tuple((*place, yaw) for place, yaw in zip(_TURNS, _YAWS_DEG, strict=True))
+    turns = tuple((*place, yaw) for place, yaw in zip(TURNS, YAWS_DEG, strict=True))
     cases = {
-        "Lift-off in 10 s": ("gentle", FlightPlan(waypoints=_CLIMB + turns), 10.0),
-        "At steady speed": ("steady", FlightPlan(waypoints=_STRAIGHT + _TURNS, sway=0.1), 0.0),
+        "Lift-off in 10 s": ("gentle", FlightPlan(waypoints=CLIMB + turns), 10.0),
+        "At steady speed": ("steady", FlightPlan(waypoints=STRAIGHT + TURNS, sway=0.1), 0.0),
     }
     rows = []
     for title, (case, plan, ramp_s) in cases.items():

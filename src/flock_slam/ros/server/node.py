@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,19 +27,18 @@ from flock_slam.ros.common.diagnostics import (
     ERROR,
     OK,
     PERIOD_S,
-    STALE,
     WARN,
     Diagnostics,
     Finding,
     Meter,
 )
 from flock_slam.ros.common.inputs import PATIENCE_S, similar_topics
-from flock_slam.ros.common.link import from_ros, ros_type, to_ros
+from flock_slam.ros.common.link import from_ros, ros_type
 from flock_slam.ros.common.loop import Every, Loop, running
-from flock_slam.ros.common.outlet import Outlet
 from flock_slam.ros.common.transport import use_small_datagrams
 from flock_slam.ros.options import ServerOptions, address_of, prepare_out
 from flock_slam.ros.parameters import declare, warn_of_unknown
+from flock_slam.ros.server.members import Member
 from flock_slam.ros.server.optimising import Optimiser
 from flock_slam.ros.server.topics import MapTopics
 from flock_slam.ros.server.watching import watching_agents
@@ -62,7 +60,6 @@ _MAX_WAITING_BYTES = 256 * 2**20  # likewise
 _IDLE_S = 0.05
 _SIDE_BY_SIDE = 16  # keyframes between two turns at feedback
 _VIEW_PERIOD_S = 2.0
-_GONE_S = 5.0  # of silence, after which an agent has left
 _BACKLOG = 20  # waiting keyframes: several seconds of a small team's flight
 # Stopped together with its agents, the server waits for their last keyframes.
 _QUIET_S, _LONGEST_LINGER_S = 2.0, 10.0
@@ -86,19 +83,6 @@ def run_server(options: ServerOptions, settings: Settings, ros_arguments: Sequen
         stack.enter_context(closing(ServerNode(loop, options, settings, board))).run()
 
 
-@dataclass
-class _Member:
-    """An agent that has been heard."""
-
-    publisher: Outlet
-    corrections: Outlet | None = None  # once it has sent ranges
-    heard_s: float = 0.0
-    present: bool = False
-    metric_odometry: bool = False  # by its newest keyframe
-    bytes_up: Meter = field(default_factory=Meter)
-    bytes_down: Meter = field(default_factory=Meter)
-
-
 class ServerNode:
     """Moves link messages through a `Server`. Whoever sends one is a member of the team."""
 
@@ -116,16 +100,8 @@ class ServerNode:
         radios = read_radios(Path(options.anchors).expanduser() if options.anchors else None)
         with ExitStack() as unless_begun:
             pool = unless_begun.enter_context(Pool(options.workers or None, options.cluster, True))
-            given = (
-                settings.server,
-                start,
-                options.localize_only,
-                self._file,
-                untimed,
-                index,
-                radios,
-            )
-            self._store = MapStore(*given, pool.run, background=True)
+            given = start, options.localize_only, self._file, untimed, index, radios
+            self._store = MapStore(settings.server, *given, pool.run, background=True)
             unless_begun.pop_all()
         self._server, began = self._store.server, self._store.result(frames=False)
         if began.trajectories:
@@ -135,7 +111,7 @@ class ServerNode:
             self._log.info(f"the server {verb} {source}, of {count} keyframes")
         self._disk_error, self._waiting_bytes = "", 0
         self._warned: list[str] = []
-        self._members: dict[str, _Member] = {}
+        self._members: dict[str, Member] = {}
         self._waiting: dict[tuple[str, int, int], Keyframe] = {}  # a resend takes no second place
         self._keyframe_s = self._listened_s = 0.0
         self._reports, self._views = Every(PERIOD_S), Every(_VIEW_PERIOD_S)
@@ -216,15 +192,10 @@ class ServerNode:
         self._waiting_bytes -= sum(map(size_of, keyframes))
         self._take(*keyframes)
         self._optimiser.poll()
-        for feedback in self._store.feedback(time.monotonic_ns()):
-            member = self._members.get(feedback.agent)
-            if member is not None and member.present:
-                member.publisher.publish(to_ros(feedback))
-                member.bytes_down.add(size_of(feedback))
-        for correction in self._server.corrections():
-            if (member := self._members.get(correction.agent)) and member.corrections:
-                member.corrections.publish(to_ros(correction))
-                member.bytes_down.add(size_of(correction))
+        answers: list[Feedback | Correction] = [*self._store.feedback(time.monotonic_ns())]
+        for answer in answers + self._server.corrections():
+            if answer.agent in self._members:
+                self._members[answer.agent].send(answer)
         if self._reports.due():
             result = self._store.result(frames=False)
             self._announce(result)
@@ -260,9 +231,7 @@ class ServerNode:
 
     def _on_ranges(self, received: Any, received_ns: int) -> None:
         if (report := self._admit(RangeReport, received)) is not None:
-            if (member := self._members[report.agent]).corrections is None:
-                topic = names.correction_topic(report.agent)
-                member.corrections = Outlet(self._loop.node, ros_type(Correction), topic, 50)
+            self._members[report.agent].expect_corrections()
             if len(report.pose_stamps_ns):
                 self._keyframe_s = time.monotonic()
             self._take(report)
@@ -279,15 +248,10 @@ class ServerNode:
             self._reject(kind, error)
             return None
         if name not in self._members:
-            topic = names.feedback_topic(name)
-            self._members[name] = _Member(Outlet(self._loop.node, ros_type(Feedback), topic, 10))
+            self._members[name] = Member(self._loop.node, name)
             self._topics.add_agent(name)
-        member = self._members[name]
-        if not member.present:
-            self._log.info(f"{name} has joined")
-        member.heard_s, member.present = time.monotonic(), True
+        self._members[name].hear(size_of(message))
         self._board.note_heard(name)
-        member.bytes_up.add(size_of(message))
         return message
 
     def _take(self, *messages: Uplink) -> None:
@@ -326,10 +290,8 @@ class ServerNode:
         for each in result.loops[loops:]:
             self._log.info(f"closed a loop between {each.agent} and {each.other_agent}")
         self._junctions = len(result.merges), len(result.loops)
-        for name, member in self._members.items():
-            if member.present and self._listened_s - member.heard_s > _GONE_S:
-                member.present = False
-                self._log.info(f"{name} has left; its part of the map stays")
+        for member in self._members.values():
+            member.note_silence(self._listened_s)
 
     def _findings(self, result: MapResult) -> list[Finding]:
         maps = {
@@ -351,14 +313,7 @@ class ServerNode:
         waiting = Counter(name for name, _, _ in self._waiting)
         for name, member in self._members.items():
             self._board.note_link(name, waiting[name], up_kB_s := member.bytes_up.rate() / 1e3)
-            values = {
-                "map": map_ids.get(name, "none"),
-                "silent_s": time.monotonic() - member.heard_s,
-                "up_kB_s": up_kB_s,
-                "down_kB_s": member.bytes_down.rate() / 1e3,
-            }
-            level, state = (OK, "connected") if member.present else (STALE, "left")
-            findings.append(Finding(f"agent {name}", level, state, values))
+            findings.append(member.finding(map_ids.get(name), up_kB_s))
         return findings
 
     def _file_finding(self) -> Finding:

@@ -7,7 +7,6 @@ Either way it keeps its state, fixed to a living keyframe, to place the frames a
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.server.backend.problem import MAX_IMU_SPAN_S, rests_between
 from flock_slam.server.map.atlas import Atlas

@@ -27,7 +27,7 @@ _GROWTH = 0.25
 _BIAS_MISMATCH = 0.05  # m/s^2; this, or a loop, halves the wait
 _MIN_NEW_KEYFRAMES = 8
 _LARGE_MAP = 1000  # keyframes. In one, a corrected loop waits for an adjustment that is due anyway
-_CALIBRATED_GROWTH = 1.5  # of a run among many keyframes, before its camera is refined again
+_CALIBRATED_GROWTH = 2.0  # of a run among many keyframes, before its camera is refined again
 _QUICK = (120, 4)  # observations a keyframe, iterations
 _THOROUGH = (200, 8)
 _THOROUGH_ROUNDS = 2  # between them, outliers are dropped and every keyframe is matched again
@@ -110,7 +110,7 @@ class Schedule:
         effort = _THOROUGH if thorough else _QUICK
         job = cut_job(atlas, map_id, matches, *effort, not thorough, self.pinned)
         if not matches:
-            whole = thorough or len(atlas.keyframes) <= WHOLE_KEYFRAMES
+            whole = rounds == _THOROUGH_ROUNDS or len(atlas.keyframes) <= WHOLE_KEYFRAMES
             job = replace(
                 job, problem=with_cameras(atlas, job.problem, self._to_calibrate(runs, whole))
             )

@@ -21,6 +21,7 @@ _MAPS_TRIED = 2  # other maps that one keyframe is verified against
 _UNRELATED = 5  # two keyframes that share fewer points are not joined by sight
 _PROMISING = 15  # inliers, with which the keyframes around a candidate are sought in their turn
 _SOUGHT_AROUND = 3
+_LAST_TIES = 6  # leads that a second look still follows once there is one map
 
 
 class Search:
@@ -112,8 +113,8 @@ class Search:
             for keyframe in keyframes:
                 if atlas.keyframes.alive[keyframe] and len(atlas.map_ids) > 1:
                     yield list(seek(keyframe))
-        for _ in range(len(atlas.images)):
-            if images.has_leads:
+        for count in range(len(atlas.images)):
+            if images.has_leads and (len(atlas.map_ids) > 1 or count < _LAST_TIES):
                 yield list(images.follow_up(1))
 
     def _sought_earlier(self) -> Iterator[Match | Miss]:

@@ -86,10 +86,6 @@ class Run:
         """That of the rig's first camera."""
         return self.lead or self
 
-    @property
-    def whole_rig(self) -> "list[Run]":
-        return [self.first, *self.first.followers.values()]
-
     @staticmethod
     def of(index: int, agent: str, run_id: int, rig: Rig) -> "Run":
         """A run in a map of its own."""

@@ -34,6 +34,13 @@ def test_a_true_peak_is_not_clipping_though_it_is_coarse_or_held(values):
     assert not spectrum_of(values).any()
 
 
+@pytest.mark.parametrize(("samples", "clipped"), [(3, False), (12, True)])
+def test_a_slow_turn_must_stay_longer_at_its_limit(samples, clipped):
+    values = swung() * [1, 0.1, 1, 1, 1, 1]
+    values[140 : 140 + samples, 1] = -0.55
+    assert spectrum_of(values).any() == clipped
+
+
 def test_a_file_is_believed_as_far_as_the_samples_bear_it_out():
     given = ImuNoise(gyro_density=1e-3, accel_density=0.04)
     noisy, quiet = (np.diag(np.repeat(each, 3) ** 2)[None] for each in ([8e-4, 0.03], [1e-4, 2e-3]))

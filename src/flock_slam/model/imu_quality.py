@@ -14,6 +14,7 @@ _MAX_GYRO_WALK, _MAX_ACCEL_WALK = 1e-3, 2e-2
 _CLIP_SPAN_NS = NS_PER_S // 2  # before an interval, in which the sensor's limit is sought
 _LEAST_LIMITS = np.repeat([0.5, 1.2 * GRAVITY_M_S2], 3)  # rad/s, m/s^2
 _USUAL_LIMITS = GRAVITY_M_S2 * np.array([2.0, 4.0, 8.0, 16.0])
+_NARROWEST_GYRO = 2.1  # rad/s, of usual ranges. Below it, a smooth peak may well repeat a value
 _NEAR_LIMIT = 0.01  # as a share. A true peak has more samples this near its top than on it
 _RINGING_NS = 120_000_000  # after a knock, the IMU moves in ways that the camera does not share
 
@@ -75,7 +76,8 @@ def _is_clipped(values: Array, axis: int, at_limit: Array) -> bool:
     count = 1 + np.count_nonzero(np.diff(sensor, axis=0).any(axis=1))  # a held sample counts once
     near = np.count_nonzero(~at_limit & (values[:, axis] > (1.0 - _NEAR_LIMIT) * limit))
     usual = axis >= 3 and (np.abs(limit / _USUAL_LIMITS - 1.0) < 0.02).any()
-    return bool(count >= (2 if usual else 3) and count > near)
+    least = 2 if usual else 6 if axis < 3 and limit < _NARROWEST_GYRO else 3
+    return bool(count >= least and count > near)
 
 
 def _missed(stamps_ns: Array, column: Array, start_ns: int, end_ns: int) -> float:

@@ -1,9 +1,11 @@
 """Tables with a stamp on each row: EuRoC's CSV files and TUM trajectories."""
 
 import csv
+import gc
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from math import nan
@@ -39,6 +41,19 @@ class Table:
             return np.array([[float(_plain(cell) or nan) for cell in row] for row in self.cells])
 
 
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Rows make no cycles, and in a large table the search for some would double the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@uncollected()
 def read_table(
     path: Path,
     titles: Sequence[str],
@@ -86,6 +101,7 @@ def read_table(
     return table
 
 
+@uncollected()
 def read_stamps(path: Path) -> Array:
     """The stamp in each row of a table of any width, in any unit; -1 where it is damaged.
 
@@ -136,6 +152,7 @@ def read_stamps(path: Path) -> Array:
     raise RecordingError(f"{path} holds no stamps; give one on each line")
 
 
+@uncollected()
 def read_rows(path: Path, width: int, layout: str) -> list[list[str]]:
     """Rows of `width` numbers as Python spells them, for files in which a row's place counts.
 

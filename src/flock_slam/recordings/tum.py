@@ -10,7 +10,7 @@ from flock_slam.model.errors import RecordingError
 from flock_slam.model.paths import PathLike, as_path
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.recordings.stamps import increasing, seconds_text
-from flock_slam.recordings.table import read_table
+from flock_slam.recordings.table import read_table, uncollected
 from flock_slam.recordings.text import read_text
 
 TUM_HEADER = "# timestamp tx ty tz qx qy qz qw\n"
@@ -19,6 +19,7 @@ _QUATERNION_TITLE = r"^(q|q_\w+|.*orientation)[_.]?{}\b"
 _UNIT_TOLERANCE = 0.02  # a quaternion written with two decimals is still this close to length 1
 
 
+@uncollected()
 def read_tum(path: Path, warnings: list[str] | None = None) -> Trajectory:
     """Rows of `stamp x y z qx qy qz qw`. What had to be dropped is added to `warnings`."""
     if read_text(Path(path), RecordingError) == TUM_HEADER:  # of an agent that never started

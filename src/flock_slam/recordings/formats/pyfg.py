@@ -16,7 +16,7 @@ from flock_slam.geometry.lie import rotation_of, transform, yaw_rotation
 from flock_slam.model.errors import RecordingError
 from flock_slam.model.samples import NS_PER_S, Trajectory
 from flock_slam.ranging.problem import Closure, Problem, Spans, Track, links_of
-from flock_slam.recordings.table import read_lines
+from flock_slam.recordings.table import read_lines, uncollected
 
 _POSES = {"VERTEX_SE2": 3, "VERTEX_SE3:QUAT": 7}  # and how many numbers follow the names
 _LANDMARKS = ("VERTEX_XY", "VERTEX_XYZ")
@@ -65,6 +65,7 @@ def is_pyfg(path: Path) -> bool:
     return ".pyfg" in "".join(path.suffixes).lower()
 
 
+@uncollected()
 def read_pyfg(path: Path, warnings: list[str]) -> PoseGraphFile:
     """One track for each robot's letter, or several where its odometry has a gap."""
     lines = _read_lines(path, warnings)

@@ -16,7 +16,7 @@ from flock_slam.model.ranges import Radios, Ranges, Tag
 from flock_slam.model.samples import NS_PER_S
 from flock_slam.ranging.problem import links_of
 from flock_slam.recordings.stamps import seconds_text
-from flock_slam.recordings.table import Table, read_table
+from flock_slam.recordings.table import Table, read_table, uncollected
 from flock_slam.recordings.text import read_text, read_yaml, write_yaml
 
 _TITLES = (r"^(tag|from|source)", r"^(other|anchor|to|target)", r"^(range|dist)")
@@ -29,6 +29,7 @@ _MOST_LEVER_M = 20.0
 _MOST_PER_METRE = 0.2
 
 
+@uncollected()
 def read_ranges(path: Path, warnings: list[str]) -> Ranges:
     """Rows of `stamp,tag,other,range`, and a `sigma` if a header names one."""
     head = read_text(path, RecordingError)[:2000]

@@ -39,7 +39,7 @@ def test_a_bad_scenario_gets_one_line_that_names_the_cause(tmp_path, text, words
 
 
 def test_an_unknown_name_lists_the_shipped_scenarios():
-    with pytest.raises(FlockError, match="one of aisles, apart, demo, hall, .*, team"):
+    with pytest.raises(FlockError, match="one of aisles, apart, demo, fleet, hall, .*, team"):
         read_scenario("dmeo")
 
 

@@ -8,9 +8,11 @@ from flock_slam.geometry.lie import transform
 from flock_slam.geometry.radtan import RadTanCamera
 from flock_slam.geometry.rolling_shutter import unrolled
 from flock_slam.model.messages import DESCRIPTOR_BYTES, PIXEL_STEPS, Keyframe
+from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S
 from flock_slam.model.settings import ServerSettings
 from flock_slam.server.loop_closing.sift import guided_matches, mutual_matches
+from flock_slam.server.map.imu_log import ImuLog
 from flock_slam.server.optimiser import Job, Solution, solve
 from flock_slam.server.server import Server
 
@@ -26,6 +28,9 @@ def warm_up() -> None:
     if isinstance(job := server.next_job(), Job):
         server.finish_job(Solution(job.problem.states))
     unrolled(warped(np.zeros((1, 2)), np.zeros(WARP_TERMS)), np.zeros((1, 3)))
+    log = ImuLog(ImuNoise())
+    log.extend(_keyframe("first", 0).imu)
+    log.turn_rates(log.stamps_ns[:1].copy())
     server.feedback(0)
     server.result()
     _match_images()

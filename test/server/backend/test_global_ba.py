@@ -48,4 +48,4 @@ def test_it_finds_the_optimum_of_the_plain_factor_graph(
     monkeypatch.setattr(submaps, "_SHORTEST", keyframes_each)
     ours = adjust(replace(problem, cameras=()), 30, False, False)[0].T_map_imu
     began, ended = (np.abs(x - plain_optimum).max() for x in (problem.states.T_map_imu, ours))
-    assert ended < 0.001 < began / 10
+    assert ended < 0.0006 < began / 10

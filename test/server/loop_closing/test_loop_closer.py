@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from synthetic import Circling, Room, serve, team_error
+from synthetic import Circling, Room, ns, serve, team_error
 
 from flock_slam.geometry.lie import inverse, transform, yaw_rotation
 from flock_slam.model.settings import ServerSettings
@@ -61,6 +61,7 @@ def test_a_loop_that_has_drifted_is_closed():
     """Four blind seconds leave more drift than projection bridges, so recognition must."""
     flight, blind = Circling(LAP_S + 4), Room(count=0)
     times = until(LAP_S + 4)
+    flight.imu.gyro[flight.imu.stamps_ns > ns(6.0), 2] += 0.005
     keyframes = list(
         flight.keyframes(lambda t: blind if 6 < t < 10 else ROOM, "a", times, yaw_drift=0.01)
     )

@@ -10,6 +10,7 @@ from flock_slam.server.map.run import Run
 
 _RECENT = 100  # keyframes, whose rigs count as flying
 _FEW = 4  # more are a crowd
+_FEW_MAPS = 12
 _MANY_KEYFRAMES = 2000  # among more, a search costs twice as much
 _LONGEST_STRIDE = 6  # from one of a run's keyframes that is sought to the next
 # In images described. So many may be in hand, and a keyframe within one map earns so many.
@@ -27,14 +28,23 @@ class Allowance:
         self._credit, self._spent = _MOST_CREDIT, 0.0
 
     @property
+    def is_crowd(self) -> bool:
+        return self._flying > _FEW
+
+    @property
     def is_free(self) -> bool:
         """Whether images are sought with no limit."""
-        return self._maps > 1 and self._flying <= _FEW
+        return self._maps > 1 and not self.is_crowd
 
     @property
     def for_merges(self) -> bool:
-        """Whether images, and keyframes that came earlier, are sought in other maps at all."""
+        """Whether images are sought in other maps at all."""
         return self.is_free or (self._maps > 1 and self._waited > _PATIENCE)
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether earlier keyframes are sought again. Many maps merge soon enough without."""
+        return self.for_merges or 1 < self._maps <= _FEW_MAPS
 
     def note(self, run: Run, maps: int, keyframes: int) -> bool:
         """Count a run's new keyframe, and say whether its ORB features are to be sought."""
@@ -42,7 +52,7 @@ class Allowance:
         self._flying = len(set(self._recent))
         self._waited = 0.0 if maps < self._maps else self._waited + 1.0 / self._flying
         self._maps = maps
-        if self._flying <= _FEW:
+        if not self.is_crowd:
             self._credit = min(self._credit + _FOR_LOOPS, _MOST_CREDIT)
         else:
             earned = _CROWD_FOR_MERGES if self.for_merges else _CROWD_FOR_LOOPS

@@ -21,7 +21,7 @@ _MAPS_TRIED = 2  # other maps that one keyframe is verified against
 _UNRELATED = 5  # two keyframes that share fewer points are not joined by sight
 _PROMISING = 15  # inliers, with which the keyframes around a candidate are sought in their turn
 _SOUGHT_AROUND = 3
-_LAST_TIES = 6  # leads that a second look still follows once there is one map
+_LAST_TIES = 6  # leads that a second look still follows once a crowd is in one map
 
 
 class Search:
@@ -114,7 +114,8 @@ class Search:
                 if atlas.keyframes.alive[keyframe] and len(atlas.map_ids) > 1:
                     yield list(seek(keyframe))
         for count in range(len(atlas.images)):
-            if images.has_leads and (len(atlas.map_ids) > 1 or count < _LAST_TIES):
+            enough = self._allowance.is_crowd and count >= _LAST_TIES and len(atlas.map_ids) == 1
+            if images.has_leads and not enough:
                 yield list(images.follow_up(1))
 
     def _sought_earlier(self) -> Iterator[Match | Miss]:
@@ -139,7 +140,7 @@ class Search:
     def _seek_around(self, outcome: Match | Miss, keyframe: int) -> None:
         if outcome.inliers >= _PROMISING:
             self._allowance.hasten(self._atlas.run_of(keyframe))
-        if outcome.inliers >= _PROMISING and self._allowance.for_merges:
+        if outcome.inliers >= _PROMISING and self._allowance.looks_back:
             other, now = outcome.query + outcome.candidate - keyframe, len(self._atlas.keyframes)
             for each in strongest(self._atlas.covisibility(other), _SOUGHT_AROUND, 1).tolist():
                 if now > 1.25 * self._sought_again.get(each, 0):

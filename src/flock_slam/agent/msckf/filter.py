@@ -23,10 +23,6 @@ from flock_slam.model.samples import NS_PER_S, ImuSamples
 from flock_slam.model.settings import AgentSettings
 
 DEPTH_GAP_NS = 95_000_000  # between frames whose depths are worth measuring: those of the clones
-# A track errs alike from frame to frame, so the frames within this of the last update add little.
-_UPDATE_GAP_NS = 95_000_000
-# Except for so long after a correction of so many m/s, as after a start or a spell with no sight.
-_UNSETTLED_NS, _UNSETTLING = NS_PER_S, 0.015
 _TURN_RATE_SPAN_NS = 40_000_000  # one sample is mostly vibration, which would pin the time offset
 _TURNING_SIGMAS = 2.5
 _CLONE_GAP_S = 0.095  # a wider window gives more parallax for the same number of poses
@@ -71,8 +67,6 @@ class Filter:
             for each, sigma in zip(terms, layout.depth_sigmas, strict=True)
         ]
         self._window = self._cameras[0].window  # all have the same clones
-        self._updated_ns = 0  # the last image by which the landmarks corrected the state
-        self._unsettled_until_ns = 0
         self._ranged_ns: int | None = None  # the last image that came with depths
 
     def propagate(self, imu: ImuSamples, stamp_ns: int) -> None:
@@ -85,7 +79,7 @@ class Filter:
         spectra = self.adaptation.raised(self._noise.spectra)
         spectra[:2] += clipping
         gain_s = 0.0 if self.at_rest else _SLOW_NOISE * span_s * self.adaptation.factors[1]
-        self._noise_gained += R @ self._noise.accel_floor @ R.T * gain_s
+        self._noise_gained = R @ self._noise.accel_floor @ R.T * gain_s
         state.propagate(imu.steps(state.motion.stamp_ns, to_ns), to_ns, spectra)
         state.P[TIME_OFFSET, TIME_OFFSET] += self.adaptation.offset_spectrum * span_s
         for each in self._cameras:
@@ -104,17 +98,10 @@ class Filter:
         self.state.hold_calibration = looks_still  # such a view shows only noise to learn from
         self._zero_velocity.update(looks_still)
         keep = not self._awaits_depth(tracks) and self._clone_is_worth_keeping()
-        now_ns = int(self._window.stamps_ns[self._window.current])
-        due = keep or self._ranged_ns == now_ns or now_ns - self._updated_ns > _UPDATE_GAP_NS
-        due, velocity = due or now_ns < self._unsettled_until_ns, self.state.motion.v.copy()
         outliers = [
-            camera.update(own, keep, self._noise_gained if k == tracks.best_camera else None, due)
+            camera.update(own, keep, self._noise_gained if k == tracks.best_camera else None)
             for k, (camera, own) in enumerate(zip(self._cameras, tracks.by_camera, strict=False))
         ]
-        if due:
-            self._updated_ns, self._noise_gained = now_ns, np.zeros((3, 3))
-        if np.linalg.norm(self.state.motion.v - velocity) > _UNSETTLING:
-            self._unsettled_until_ns = now_ns + _UNSETTLED_NS
         if any(each.landmarks.jolted for each in self._cameras):
             self.adaptation.note_jolt()
         if keep:

@@ -18,14 +18,14 @@ class TrackedCamera:
         self.window, self.gate = SlidingWindow(len(state.clones), ranged), ChiSquareGate()
         self.landmarks = SlamLandmarks(state, self.window, self.gate, camera, most)
 
-    def update(self, tracks: Tracks, keep: bool, noise_gained: Array | None, due: bool) -> Array:
-        """Correct the state by this camera's tracks, if that is `due`; return the outliers' ids."""
+    def update(self, tracks: Tracks, keep: bool, noise_gained: Array | None) -> Array:
+        """Correct the state by this camera's tracks; return the ids of the outliers."""
         window, self.landmarks.jolted = self.window, False
         if tracks.absent or not (len(tracks) or len(window.ids)):
             return window.ids[:0]
         self.camera.pixel_noise.listen(int(window.stamps_ns[window.current]), tracks)
         window.record(tracks.ids, tracks.xy, tracks.depths)
-        outliers = self.landmarks.update(noise_gained) if due else np.zeros(len(window.ids), bool)
+        outliers = self.landmarks.update(noise_gained)
         if tracks.depths is not None:
             self.landmarks.update_by_depth()
         if keep:  # tracks that ended in between have waited for this, to share one update

@@ -31,6 +31,7 @@ _CALIBRATED_GROWTH = 2.0  # of a run among many keyframes, before its camera is 
 _QUICK = (120, 4)  # observations a keyframe, iterations
 _THOROUGH = (200, 8)
 _THOROUGH_ROUNDS = 2  # between them, outliers are dropped and every keyframe is matched again
+_YOUNG_MAP = 100  # keyframes. Few jobs have learnt its IMU's noise, so it gets a round more
 _REMATCHES_A_STEP = 4
 
 
@@ -67,7 +68,8 @@ class Schedule:
 
     def request_thorough(self) -> None:
         runs = (run for run in self._atlas.runs if run.keyframes[-1] >= self.pinned)
-        self._thorough = {run.index: _THOROUGH_ROUNDS for run in runs}
+        rounds = _THOROUGH_ROUNDS + (len(self._atlas.keyframes) < _YOUNG_MAP)
+        self._thorough = {run.index: rounds for run in runs}
 
     def rematch_some(self, count: int = _REMATCHES_A_STEP, keyframes: int = 1) -> None:
         """`count` for each of so many new `keyframes`."""

@@ -1,5 +1,6 @@
 """The server's jobs, kept flowing through a pool without ever waiting for it."""
 
+import re
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -34,7 +35,7 @@ class Optimiser:
             self.has_work = self._collect() or self._start() or self._server.tend()
         for text in (each for each in self._pool.warnings if each not in self._complaints):
             self._complaints.append(text)
-            self._complain(text)
+            self._complain(re.sub(r" \d+ time\(s\)", "", text))  # each time has its line
         self.busy = self.has_work or bool(self._out)
         return self.busy
 

@@ -28,6 +28,7 @@ from flock_slam.server.mapping.window_solver import (
 
 WINDOW = 10  # keyframes; the oldest keeps its pose
 _ITERATIONS = 2
+_BRISK_M_S = 1.0  # in a gentler flight the filter may be wrong about scale, and is no ruler
 _KEPT_ERROR = 4.0  # standard deviations
 
 
@@ -41,7 +42,8 @@ def adjusting_newest(atlas: Atlas, run: Run) -> Steps[None]:
     table, window = atlas.keyframes, atlas.living(run)[-WINDOW:]
     if len(window) < 3:
         return
-    exploring = not table.revisits[window].any()
+    brisk = np.linalg.norm(table.velocity[window], axis=1).max() > _BRISK_M_S
+    exploring = bool(brisk and not table.revisits[window].any())
     links = links_of(atlas, window, np.arange(len(window)), True, exploring)
     motions = _motions_of(links, (yield from _preintegrating(atlas, run, window, links)))
     views = atlas.with_followers(window)

@@ -17,12 +17,16 @@ _LEAST_GAIN = 0.55  # holding leaves this much a little past half the sensor's t
 
 
 def band_spectra(stamps_ns: Array, values: Array) -> Array:
-    """Cross-spectra (bands, C, C) of `values` (N, C), in the bands that their rate reaches."""
+    """Cross-spectra (bands, C, C) of `values` (N, C), in the bands that their rate reaches.
+
+    A sensor whose values are held reaches fewer than the other. Its last band stands for the rest.
+    """
     size, channels = values.shape
     gains = _hold_gains(values)
-    reached = int(np.argmin(np.append(gains.min(axis=1), 0.0) > _LEAST_GAIN))
-    count = min((min(size // 2, reached) - _FIRST_BIN) // _BAND_BINS, BANDS)
-    if count < 1:
+    reached = np.argmin(np.vstack([gains, np.zeros(channels)]) > _LEAST_GAIN, axis=0)
+    counts = np.minimum((np.minimum(size // 2, reached) - _FIRST_BIN) // _BAND_BINS, BANDS)
+    count = int(counts.max())
+    if counts.min() < 1:
         return np.empty((0, channels, channels))
     step_s = (stamps_ns[-1] - stamps_ns[0]) / 1e9 / (size - 1)
     window = np.hanning(size + 2)[1:-1]
@@ -32,6 +36,8 @@ def band_spectra(stamps_ns: Array, values: Array) -> Array:
     waves = np.fft.rfft(values - slow @ (slow.T @ values), axis=0)
     waves /= np.maximum(gains, _LEAST_GAIN)
     waves = waves[_FIRST_BIN:][: count * _BAND_BINS].reshape(count, _BAND_BINS, channels)
+    for channel in np.flatnonzero(counts < count).tolist():
+        waves[counts[channel] :, :, channel] = waves[counts[channel] - 1, :, channel]
     power: Array = (waves.transpose(0, 2, 1) @ waves.conj()).real
     return power * float(step_s / (window @ window) / _BAND_BINS)
 

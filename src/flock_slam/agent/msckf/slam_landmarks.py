@@ -22,7 +22,7 @@ from flock_slam.geometry.lie import inverse
 
 CameraTerms: TypeAlias = OnlineCalibration | FurtherCamera
 
-_DRIFT = 4e-4  # rad/sqrt(s)
+_DRIFT = 9e-4  # rad/sqrt(s)
 # When under this share of many landmarks pass the test, the pose is at fault and not they.
 _JOLT_SHARE, _MIN_WITNESSES = 0.4, 10
 _JOLT_SIGMAS = np.array([0.002, 0.05, 0.003])  # rad, m/s, m

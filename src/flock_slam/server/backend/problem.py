@@ -29,6 +29,9 @@ _ODOMETRY_IN_FLIGHT = (0.003, 0.15)  # a filter that starts early is some per ce
 _ODOMETRY_EXPLORING = (0.0015, 0.01)
 _CAMERA_ONLY_IN_FLIGHT = (0.003, 0.06)
 _ODOMETRY_AT_LAST = (0.02, 0.3)
+# Where the IMU joins two keyframes. The filter's steps share one error of scale, and a hundred of
+# them would pass for a hundred witnesses.
+_LOOSER_BESIDE_IMU = 5.0
 _LEAST_SPAN_NS = 1_000_000  # of a link, whatever the time offset does
 _ODOMETRY_RAD = 0.02
 
@@ -255,13 +258,15 @@ def links_of(
     steadying = inertial if run.rig.has_imu else _CAMERA_ONLY_IN_FLIGHT
     spans, (base_m, share) = np.maximum(seconds, 1.0), steadying if in_flight else _ODOMETRY_AT_LAST
     loose_m = base_m * spans * sizes + share * np.sqrt(np.square(steps[:, :3, 3]).sum(axis=1))
+    joins = (seconds <= MAX_IMU_SPAN_S) & (len(run.imu) > 0)
+    if not in_flight:
+        loose_m[joins] *= _LOOSER_BESIDE_IMU
     sigmas_rad = np.where(at_rest, _REST_SIGMAS[0], _ODOMETRY_RAD * spans).tolist()
     sigmas_m = np.where(at_rest, _REST_SIGMAS[1] * sizes, loose_m).tolist()
     links, imu = [], run.imu
-    columns = rows[:-1], rows[1:], instants_ns[:-1], ends_ns, seconds, at_rest
+    columns = rows[:-1], rows[1:], instants_ns[:-1], ends_ns, seconds, at_rest, joins
     for k, each in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        a, b, start_ns, end_ns, span_s, rests = each
-        joined = len(imu) > 0 and span_s <= MAX_IMU_SPAN_S
+        a, b, start_ns, end_ns, span_s, rests, joined = each
         samples = imu.steps(start_ns, end_ns) if joined else np.empty((0, 7))
         gyro, accel, clipping = (
             imu.gyro_spectrum,

@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from flock_slam.agent.backlog import EarlierFrame
-from flock_slam.agent.msckf.state import POSITION, ROTATION, VELOCITY, Motion
+from flock_slam.agent.msckf.state import Motion
 from flock_slam.frontend.tracker import Tracks
-from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.lie import hat, transform
+from flock_slam.geometry.arrays import Array, kernel
+from flock_slam.geometry.lie import hat, mat_mat, transform
 from flock_slam.geometry.preintegration import integrate
 from flock_slam.model.calibration import CalibrationEstimate
 from flock_slam.model.rig import ImuNoise, Rig
@@ -161,14 +161,23 @@ def odometry_at(motion: Motion, imu: ImuSamples, stamp_ns: int, noise: ImuNoise)
     if stamp_ns != motion.stamp_ns:  # by the camera's time offset, too little to change the spread
         steps = imu.steps(motion.stamp_ns, stamp_ns)
         R, v, p = integrate(motion.R, motion.v, motion.p, steps, motion.bias, GRAVITY_M_S2)
-    J = np.zeros((12, 15))
-    J[:3, POSITION] = J[3:6, ROTATION] = np.eye(3)
-    J[:3, ROTATION] = -hat(p)
-    J[6:9, VELOCITY] = R.T
-    J[9:, 9:12] = -np.eye(3)
-    covariance = J @ motion.covariance @ J.T
-    covariance[9:, 9:] += np.eye(3) * noise.gyro_density**2 * NOMINAL_IMU_HZ
+    P, R, p = map(np.ascontiguousarray, (motion.covariance, R, p))
+    covariance = _as_in_ros(P, R, p, noise.gyro_density**2 * NOMINAL_IMU_HZ)
     turn_rate = imu.steps(stamp_ns - 1, stamp_ns)[0, 1:4] - motion.bias[:3]
     return Odometry(
         stamp_ns, transform(R, p), v @ R, turn_rate, covariance[:6, :6], covariance[6:, 6:]
     )
+
+
+@kernel
+def _as_in_ros(P: Array, R: Array, p: Array, gyro_variance: float) -> Array:
+    """The covariance (12, 12) of pose and twist, from that of a `Motion` at `R` and `p`."""
+    J, by_turn = np.zeros((12, 15)), hat(p)
+    for i in range(3):
+        J[i, 6 + i], J[3 + i, i], J[9 + i, 9 + i] = 1.0, 1.0, -1.0
+        for j in range(3):
+            J[i, j], J[6 + i, 3 + j] = -by_turn[i, j], R[j, i]
+    covariance = mat_mat(J, mat_mat(J, P).T.copy())
+    for i in range(9, 12):
+        covariance[i, i] += gyro_variance
+    return covariance

@@ -27,6 +27,7 @@ _MOST_EPIPOLAR_PX = 1.5
 _MOST_STRETCH = 0.7  # of any entry of a patch's warp, from that of a surface that faces the camera
 _DEPTH_SHARE = 0.003  # a patch is not flat, so its depth is known no better than this
 _MIN_MATCHES = 15
+_RETRY_EVERY = 3  # measurements: then unfound tracks are sought again, and the rotation refined
 _SETTLING = 30  # measurements over which the rotation is averaged
 # With so few matches for so long, the given rotation is tried this much up and down.
 _FAILING_SHARE, _FAILURES_A_SWEEP = 0.25, 10
@@ -60,7 +61,8 @@ class StereoMatcher:
         self._focal = focal_of(self._camera)
         steps = np.arange(-_BEYOND_INFINITY, _WIDEST_DISPARITY * self._camera.width / _STEP_PX)
         self._trials = steps * _STEP_PX / (self._focal * np.linalg.norm(self._T[:3, 3]))
-        self._measurements = self._failures = 0
+        self._measurements = self._failures = self._calls = 0
+        self._unfound = np.empty(0, np.int64)  # ids
         self.matches = Matches.blank(np.empty(0, np.int64))
         self.share = 1.0
 
@@ -79,8 +81,14 @@ class StereoMatcher:
         self._fit(
             tracker, pyramid, known, last.depths[before, 0], last.warps[before], found, errors
         )
-        self._search(tracker, pyramid, np.flatnonzero(np.isinf(errors)), found, errors)
+        sought, self._calls = np.isinf(errors), self._calls + 1
+        settled = self._measurements == _SETTLING and not self._failures
+        thorough = not settled or self._calls % _RETRY_EVERY == 0
+        if not thorough:
+            sought &= rows_in(self._unfound, tracks.ids) < 0
+        self._search(tracker, pyramid, np.flatnonzero(sought), found, errors)
         good = np.isfinite(errors)
+        self._unfound = tracks.ids[~good]
         if count >= _MIN_MATCHES:
             self.share = float(good.mean())
             self._failures = (self._failures + 1) * (self.share < _FAILING_SHARE)
@@ -88,7 +96,7 @@ class StereoMatcher:
                 return self.measure(tracker, image)
         found.depths[~good] = 0.0
         self.matches = Matches(*(column[good] for column in found))
-        if np.count_nonzero(good) >= _MIN_MATCHES:
+        if thorough and np.count_nonzero(good) >= _MIN_MATCHES:
             self._refine_rotation(tracks[good], errors[good])
         return found.depths
 

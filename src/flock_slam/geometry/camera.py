@@ -10,7 +10,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.arrays import Array, kernel
+
+_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Camera(ABC):
     def pixels_of(self, xy: Array) -> Array:
         """Pixels (N, 2) of undistorted coordinates (N, 2)."""
         distorted = self._distort(np.ascontiguousarray(xy, dtype=np.float64))
-        return distorted * (self.fx, self.fy) + (self.cx, self.cy)
+        return _shifted(distorted, *self._intrinsics)
 
     def project(self, points_cam: Array) -> Array:
         """Pixels (N, 2) of points (N, 3) in front of the camera."""
@@ -46,21 +48,60 @@ class Camera(ABC):
 
     def undistort(self, pixels: Array) -> Array:
         """Undistorted coordinates (N, 2) of pixels; NaN where the camera sees nothing ahead."""
-        centred = np.ascontiguousarray(pixels, dtype=np.float64) - (self.cx, self.cy)
-        return self._undistort(centred / (self.fx, self.fy))
+        pixels = np.ascontiguousarray(pixels, dtype=np.float64)
+        return self._undistort(_unshifted(pixels, *self._intrinsics))
 
     def pixel_jacobians(self, xy: Array) -> Array:
         """d pixel / d xy, (N, 2, 2): what turns an error in `xy` into one in pixels."""
-        step = 1e-6
-        moved = self.pixels_of(np.concatenate([xy, xy + (step, 0.0), xy + (0.0, step)]))
-        here, along_x, along_y = moved.reshape(3, -1, 2)
-        return np.stack([along_x - here, along_y - here], axis=2) / step
+        return _slopes(self.pixels_of(_stepped(np.ascontiguousarray(xy, dtype=np.float64))))
 
     def magnifications(self, xy: Array) -> Array:
         """Pixels (N,) to a unit of `xy`, as the geometric mean over both directions."""
         a, b, c, d = self.pixel_jacobians(xy).reshape(-1, 4).T
         return np.sqrt(np.abs(a * d - b * c))
 
+    @property
+    def _intrinsics(self) -> tuple[float, float, float, float]:
+        return float(self.fx), float(self.fy), float(self.cx), float(self.cy)
+
     def _coefficients(self, count: int) -> Array:
         """The first `count` coefficients, with zeros for those not given."""
         return np.array((*self.distortion, *[0.0] * count)[:count], dtype=np.float64)
+
+
+# NumPy is slow along an axis of two, and these run several times for each image.
+@kernel
+def _shifted(distorted: Array, fx: float, fy: float, cx: float, cy: float) -> Array:
+    pixels = np.empty((len(distorted), 2))
+    for i in range(len(pixels)):
+        pixels[i, 0], pixels[i, 1] = distorted[i, 0] * fx + cx, distorted[i, 1] * fy + cy
+    return pixels
+
+
+@kernel
+def _unshifted(pixels: Array, fx: float, fy: float, cx: float, cy: float) -> Array:
+    distorted = np.empty((len(pixels), 2))
+    for i in range(len(pixels)):
+        distorted[i, 0], distorted[i, 1] = (pixels[i, 0] - cx) / fx, (pixels[i, 1] - cy) / fy
+    return distorted
+
+
+@kernel
+def _stepped(xy: Array) -> Array:
+    """Three rows for each point: itself, a step along x, and a step along y."""
+    around = np.empty((3 * len(xy), 2))
+    for i in range(len(around)):
+        around[i, 0] = xy[i // 3, 0] + _STEP * (i % 3 == 1)
+        around[i, 1] = xy[i // 3, 1] + _STEP * (i % 3 == 2)
+    return around
+
+
+@kernel
+def _slopes(pixels: Array) -> Array:
+    """From the pixels of `_stepped`."""
+    slopes = np.empty((len(pixels) // 3, 2, 2))
+    for i in range(len(slopes)):
+        for row in range(2):
+            for by in range(2):
+                slopes[i, row, by] = (pixels[3 * i + 1 + by, row] - pixels[3 * i, row]) / _STEP
+    return slopes

@@ -7,6 +7,7 @@ in a corner, and means the same at any resolution.
 """
 
 from dataclasses import replace
+from math import hypot
 from typing import TypeVar
 
 import numpy as np
@@ -24,7 +25,7 @@ _Camera = TypeVar("_Camera", bound=Camera)
 
 
 def half_diagonal(camera: Camera) -> float:
-    return 0.5 * float(np.hypot(camera.width, camera.height))
+    return 0.5 * hypot(camera.width, camera.height)
 
 
 def centred(camera: Camera, pixels: Array) -> Array:

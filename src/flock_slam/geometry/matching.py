@@ -15,18 +15,29 @@ def packed(descriptors: Array) -> Array:
 
 
 @kernel
+def _bits_in(x: np.uint64) -> np.uint64:
+    x = x - ((x >> np.uint64(1)) & np.uint64(0x5555555555555555))  # LLVM makes one instruction
+    x = (x & np.uint64(0x3333333333333333)) + ((x >> np.uint64(2)) & np.uint64(0x3333333333333333))
+    x = (x + (x >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    return (x * np.uint64(0x0101010101010101)) >> np.uint64(56)
+
+
+@kernel
 def hamming(a: Array, i: int, b: Array, j: int) -> int:
     """The distance between `a[i]` and `b[j]`."""
     total = np.uint64(0)
     for word in range(4):
-        x = a[i, word] ^ b[j, word]  # LLVM turns what follows into one instruction
-        x = x - ((x >> np.uint64(1)) & np.uint64(0x5555555555555555))
-        x = (x & np.uint64(0x3333333333333333)) + (
-            (x >> np.uint64(2)) & np.uint64(0x3333333333333333)
-        )
-        x = (x + (x >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-        total += (x * np.uint64(0x0101010101010101)) >> np.uint64(56)
+        total += _bits_in(a[i, word] ^ b[j, word])
     return int(np.int64(total))
+
+
+@kernel
+def hammings(one: Array, columns: Array, out: Array) -> None:
+    """Write the distances (N,) from `one` (4,) to descriptors that are laid out as (4, N)."""
+    a, b, c, d = one[0], one[1], one[2], one[3]
+    for j in range(len(out)):
+        low = _bits_in(a ^ columns[0, j]) + _bits_in(b ^ columns[1, j])
+        out[j] = low + _bits_in(c ^ columns[2, j]) + _bits_in(d ^ columns[3, j])
 
 
 @kernel

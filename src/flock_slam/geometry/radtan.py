@@ -1,6 +1,7 @@
 """The pinhole camera with radial-tangential distortion."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,6 @@ class RadTanCamera(Camera):
     def _undistort(self, distorted: Array) -> Array:
         return undistort_all(distorted, self._as_rational)
 
-    @property
+    @cached_property
     def _as_rational(self) -> Array:
         return np.array((*self.distortion[:5], *[0.0] * 8)[:8], dtype=np.float64)

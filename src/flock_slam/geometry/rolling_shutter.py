@@ -8,7 +8,20 @@ from flock_slam.geometry.camera import Camera
 
 def row_shares(camera: Camera, pixels: Array) -> Array:
     """When pixels (N, 2) are exposed, in readout times: from -0.5 at the top to 0.5."""
-    return np.clip((pixels[:, 1] + 0.5) / camera.height - 0.5, -0.5, 0.5)
+    return _row_shares(np.ascontiguousarray(pixels[:, 1], np.float64), camera.height)
+
+
+@fast_kernel
+def row_share(row: float, height: int) -> float:
+    return min(max((row + 0.5) / height - 0.5, -0.5), 0.5)
+
+
+@fast_kernel
+def _row_shares(rows: Array, height: int) -> Array:
+    shares = np.empty(len(rows))
+    for i in range(len(rows)):
+        shares[i] = row_share(rows[i], height)
+    return shares
 
 
 @fast_kernel

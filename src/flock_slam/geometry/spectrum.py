@@ -5,6 +5,8 @@ an estimate is the floor between them: vibration that has aliased down to every 
 multirotor it can be twenty times the data sheet's figure, and it differs from axis to axis.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from flock_slam.geometry.arrays import Array
@@ -29,17 +31,23 @@ def band_spectra(stamps_ns: Array, values: Array) -> Array:
     if counts.min() < 1:
         return np.empty((0, channels, channels))
     step_s = (stamps_ns[-1] - stamps_ns[0]) / 1e9 / (size - 1)
+    bins = slice(_FIRST_BIN, _FIRST_BIN + count * _BAND_BINS)
+    waves = _analysis(size)[:, bins] @ values / np.maximum(gains[bins], _LEAST_GAIN)
+    waves = np.concatenate(waves.reshape(2, count, _BAND_BINS, channels), axis=1)
+    for channel in np.flatnonzero(counts < count).tolist():
+        waves[counts[channel] :, :, channel] = waves[counts[channel] - 1, :, channel]
+    return np.asarray(waves.transpose(0, 2, 1) @ waves * (step_s / _BAND_BINS))
+
+
+@lru_cache(16)
+def _analysis(size: int) -> Array:
+    """What takes samples to the cosine and the sine part of each frequency, (2, bins, `size`)."""
     window = np.hanning(size + 2)[1:-1]
     # Slow motion would leak into the lowest band, so the best parabola is taken out.
     slow = np.linalg.qr(np.vander(np.linspace(-1.0, 1.0, size), 3) * window[:, None])[0]
-    values = values * window[:, None]
-    waves = np.fft.rfft(values - slow @ (slow.T @ values), axis=0)
-    waves /= np.maximum(gains, _LEAST_GAIN)
-    waves = waves[_FIRST_BIN:][: count * _BAND_BINS].reshape(count, _BAND_BINS, channels)
-    for channel in np.flatnonzero(counts < count).tolist():
-        waves[counts[channel] :, :, channel] = waves[counts[channel] - 1, :, channel]
-    power: Array = (waves.transpose(0, 2, 1) @ waves.conj()).real
-    return power * float(step_s / (window @ window) / _BAND_BINS)
+    phases = np.outer(np.arange(_FIRST_BIN + BANDS * _BAND_BINS), np.arange(size))
+    parts = np.stack([part(2 * np.pi / size * phases) for part in (np.cos, np.sin)])
+    return np.asarray((parts - parts @ slow @ slow.T) * window / np.linalg.norm(window))
 
 
 def _hold_gains(values: Array) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import astuple
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.arrays import Array, kernel
 from flock_slam.geometry.similarity import rigid, scale_of
 from flock_slam.model.errors import MessageError
 from flock_slam.model.messages import MAX_LOCAL_POINTS, Feedback, Keyframe, RigKeyframe, Uplink
@@ -78,14 +78,23 @@ def check_feedback(feedback: Feedback) -> None:
 
 def are_poses(T: Array, range_m: float = _MAX_RANGE_M) -> bool:
     """Whether all of `T` (..., 4, 4) are rigid transforms."""
-    R = T[..., :3, :3].astype(np.float64)
-    return bool(
-        _within(R, 2.0)
-        and _within(R @ np.swapaxes(R, -1, -2) - np.eye(3), _ROTATION_TOLERANCE)
-        and (np.linalg.det(R) > 0).all()
-        and _within(T[..., 3, :] - (0.0, 0.0, 0.0, 1.0), 1e-9)
-        and _within(T[..., :3, 3], range_m)
-    )
+    return _are_poses(np.array(T, np.float64, order="C").reshape(-1, 4, 4), float(range_m))
+
+
+@kernel
+def _are_poses(poses: Array, range_m: float) -> bool:
+    sound = True
+    for T in poses:
+        determinant = 0.0
+        for i in range(3):
+            a, b = (i + 1) % 3, (i + 2) % 3
+            determinant += T[0, i] * (T[1, a] * T[2, b] - T[1, b] * T[2, a])
+            sound &= abs(T[i, 3]) <= range_m and abs(T[3, i]) <= 1e-9
+            for j in range(3):
+                product = T[i, 0] * T[j, 0] + T[i, 1] * T[j, 1] + T[i, 2] * T[j, 2]
+                sound &= abs(product - (i == j)) <= _ROTATION_TOLERANCE
+        sound &= determinant > 0.0 and abs(T[3, 3] - 1.0) <= 1e-9
+    return sound
 
 
 def are_similarities(S: Array) -> bool:

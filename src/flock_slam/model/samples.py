@@ -77,7 +77,7 @@ class ImuSamples:
 
     def between(self, after_ns: int, until_ns: int) -> "ImuSamples":
         """The samples with `after_ns < stamp <= until_ns`."""
-        first, end = np.searchsorted(self.stamps_ns, (after_ns, until_ns), side="right")
+        first, end = self.stamps_ns.searchsorted((after_ns, until_ns), "right").tolist()
         return self[first:end]
 
     def steps(self, start_ns: int, end_ns: int) -> Array:

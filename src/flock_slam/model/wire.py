@@ -6,6 +6,7 @@ declaration gives its encoding, its validation and its mapping to `flock_slam_ms
 
 import struct
 from dataclasses import MISSING, dataclass, field, fields
+from functools import cache
 from math import prod
 from typing import Any, ClassVar, TypeVar
 
@@ -69,6 +70,7 @@ class Message:
 _Message = TypeVar("_Message", bound=Message)
 
 
+@cache
 def layouts(message_type: type[Message]) -> dict[str, Layout]:
     """The fields of a message, in the order in which they travel."""
     return {each.name: each.metadata["layout"] for each in fields(message_type)}

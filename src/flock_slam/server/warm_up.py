@@ -6,7 +6,7 @@ from flock_slam.frontend.describer import Describer
 from flock_slam.geometry.image_warp import WARP_TERMS, warped
 from flock_slam.geometry.lie import transform
 from flock_slam.geometry.radtan import RadTanCamera
-from flock_slam.geometry.rolling_shutter import unrolled
+from flock_slam.geometry.rolling_shutter import row_shares, unrolled
 from flock_slam.model.messages import DESCRIPTOR_BYTES, PIXEL_STEPS, Keyframe
 from flock_slam.model.rig import ImuNoise
 from flock_slam.model.samples import GRAVITY_M_S2, NS_PER_S
@@ -20,6 +20,7 @@ _POINTS = 80
 _TRACKED = 60
 _STEP_NS = NS_PER_S // 2
 _SPEED = 0.5  # m/s
+_CAMERA = RadTanCamera(96, 96, 90.0, 90.0, 48.0, 48.0)
 
 
 def warm_up() -> None:
@@ -28,6 +29,7 @@ def warm_up() -> None:
     if isinstance(job := server.next_job(), Job):
         server.finish_job(Solution(job.problem.states))
     unrolled(warped(np.zeros((1, 2)), np.zeros(WARP_TERMS)), np.zeros((1, 3)))
+    row_shares(_CAMERA, np.zeros((1, 2)))
     log = ImuLog(ImuNoise())
     log.extend(_keyframe("first", 0).imu)
     log.turn_rates(log.stamps_ns[:1].copy())
@@ -54,7 +56,7 @@ def _merged_maps() -> Server:
 
 def _match_images() -> None:
     image = np.random.default_rng(0).integers(0, 256, (96, 96), np.uint8)
-    describer = Describer(RadTanCamera(96, 96, 90.0, 90.0, 48.0, 48.0), 20)
+    describer = Describer(_CAMERA, 20)
     for up_cam in np.eye(3)[1:]:
         describer.describe(image, np.empty((0, 2)), up_cam)
     cosines, xy = np.zeros((2, 2), np.float32), np.zeros((2, 2))

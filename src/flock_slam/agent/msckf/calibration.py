@@ -18,17 +18,19 @@ from flock_slam.agent.msckf.reprojection import (
     WEIGHT_SLOPE,
 )
 from flock_slam.agent.msckf.state import CALIBRATION, FilterState
-from flock_slam.geometry.arrays import Array
-from flock_slam.geometry.image_warp import centred, half_diagonal, undistort_warped
-from flock_slam.geometry.rolling_shutter import row_shares, unrolled
+from flock_slam.geometry.arrays import Array, kernel
+from flock_slam.geometry.image_warp import half_diagonal, warped
+from flock_slam.geometry.rolling_shutter import row_share, unrolled
 from flock_slam.model.calibration import OFFSET, READOUT, WARP, CalibrationEstimate, extrinsics_of
 from flock_slam.model.rig import ImuNoise, MountedCamera
 
 _RIM = 0.75  # half diagonals from the centre, where the sigma has doubled
 _FOCAL_STRAY = 0.01  # as a share: up to this, a correction may be of the gyro's scale instead
+_X, _TURN_RATE = POSITION.start, TWIST.start
+_CURVATURE, _WEIGHT_SLOPE = CURVATURE.start, WEIGHT_SLOPE.start
 _STEP = 1e-4
 # Points around a ray, and the differences of their pixels: by x, y, xx, xy and yy.
-_STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])[:, None]
+_STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])
 _DIFFERENCES = np.array(
     [
         [0, 1, -1, 0, 0, 0],
@@ -40,14 +42,22 @@ _DIFFERENCES = np.array(
 ) / np.array([[2 * _STEP]] * 2 + [[_STEP**2]] * 3)
 
 
+@kernel
 def rim_weights(positions: Array) -> Array:
     """What features at `positions` (N, 2), in half diagonals, are worth beside central ones.
 
     A camera model fits worst in the corners, where a target is seldom held. EuRoC's is off by 0.4
     pixels over most of the image, and by 5 or more there.
     """
-    squares = np.einsum("ni,ni->n", positions, positions) / _RIM**2
-    return np.asarray(1.0 / (1.0 + np.square(np.square(squares))))
+    weights = np.empty(len(positions))
+    for i in range(len(weights)):
+        weights[i] = _rim_weight(positions[i, 0] ** 2 + positions[i, 1] ** 2)
+    return weights
+
+
+@kernel
+def _rim_weight(square: float) -> float:
+    return 1.0 / (1.0 + (square / _RIM**2) ** 4)
 
 
 class OnlineCalibration:
@@ -88,30 +98,70 @@ class OnlineCalibration:
 
     def views(self, xy: Array, clones: Array) -> Array:
         """What `observe` takes, of features that the given camera has at `xy` in `clones` (N,)."""
-        camera = self._given.camera
-        views, pixels = np.empty((len(xy), VIEW_SIZE)), camera.pixels_of(xy)
-        views[:, POSITION] = positions = centred(camera, pixels)
-        rim = rim_weights(positions)
-        weights = rim / self.pixel_noise.sigma
-        views[:, GAIN] = half_diagonal(camera) * weights
-        views[:, ROW] = rows = row_shares(camera, pixels)
-        views[:, TWIST] = twists = self._state.twists[clones]
-        correction = self._state.calibration
-        views[:, ROW_TIME] = seconds = rows * (self._given.readout_s + correction[READOUT])
-        true = undistort_warped(camera, positions, correction[WARP])
-        np.copyto(true, xy, where=np.isnan(true))
-        views[:, :2] = unrolled(true, twists[:, :3] * seconds[:, None])
-        around = camera.pixels_of((true + _STENCIL).reshape(-1, 2)).reshape(len(_STENCIL), -1)
-        slopes = (around.T @ _DIFFERENCES.T).reshape(-1, 2, len(_DIFFERENCES)) * weights[
-            :, None, None
-        ]
-        views[:, 2:6] = slopes[:, :, :2].reshape(-1, 4)
-        outward = (positions[:, :, None] * slopes[:, :, :2]).sum(axis=1) / views[:, GAIN, None]
-        steepness = -8.0 * (1.0 - rim) / np.maximum(np.square(positions).sum(axis=1), 1e-9)
-        views[:, WEIGHT_SLOPE] = steepness[:, None] * outward
-        views[:, CURVATURE] = slopes[:, :, 2:].reshape(-1, 6)
+        camera, correction = self._given.camera, self._state.calibration
+        frame = float(camera.cx), float(camera.cy), half_diagonal(camera)
+        pixels, readout_s = camera.pixels_of(xy), self._given.readout_s + correction[READOUT]
+        views = np.empty((len(xy), VIEW_SIZE))
+        views[:, :2], views[:, TWIST] = xy, self._state.twists.take(clones, 0)
+        true = camera.undistort(_place(views, pixels, correction[WARP], *frame, camera.height))
+        around = camera.pixels_of(_unroll(views, true, readout_s))
+        _whiten(views, around, frame[2], self.pixel_noise.sigma)
         return views
 
     def corrected(self, xy: Array) -> Array:
         """Where features of the newest image truly are, which the given camera has at `xy`."""
         return self.views(xy, np.full(len(xy), self._state.newest))[:, :2].copy()
+
+
+@kernel
+def _place(
+    views: Array, pixels: Array, terms: Array, cx: float, cy: float, half: float, height: int
+) -> Array:
+    """Write where in the image each feature is; return its pixel by the warp's `terms`."""
+    positions = np.empty((len(views), 2))
+    for i in range(len(views)):
+        views[i, _X] = positions[i, 0] = (pixels[i, 0] - cx) / half
+        views[i, _X + 1] = positions[i, 1] = (pixels[i, 1] - cy) / half
+        views[i, ROW] = row_share(pixels[i, 1], height)
+    moved = warped(positions, terms)
+    for i in range(len(views)):
+        moved[i, 0], moved[i, 1] = moved[i, 0] * half + cx, moved[i, 1] * half + cy
+    return moved
+
+
+@kernel
+def _unroll(views: Array, true: Array, readout_s: float) -> Array:
+    """Write the `true` rays as the middle row would have seen them; return a stencil about each."""
+    turns, around = np.empty((len(views), 3)), np.empty((len(_STENCIL) * len(views), 2))
+    for i in range(len(views)):
+        views[i, ROW_TIME] = views[i, ROW] * readout_s
+        for j in range(3):
+            turns[i, j] = views[i, _TURN_RATE + j] * views[i, ROW_TIME]
+        for j in range(2):
+            true[i, j] = views[i, j] if np.isnan(true[i, j]) else true[i, j]
+            for k in range(len(_STENCIL)):
+                around[len(_STENCIL) * i + k, j] = true[i, j] + _STENCIL[k, j]
+    rays = unrolled(true, turns)
+    for i in range(len(views)):
+        views[i, 0], views[i, 1] = rays[i, 0], rays[i, 1]
+    return around
+
+
+@kernel
+def _whiten(views: Array, around: Array, half: float, sigma: float) -> None:
+    """Write the whitening and its derivatives, from the pixels of the stencils."""
+    for i in range(len(views)):
+        view = views[i]
+        x, y = view[_X], view[_X + 1]
+        rim = _rim_weight(x * x + y * y)
+        view[GAIN] = half * rim / sigma
+        for row in range(2):
+            for d in range(len(_DIFFERENCES)):
+                total = 0.0
+                for k in range(len(_STENCIL)):
+                    total += _DIFFERENCES[d, k] * around[len(_STENCIL) * i + k, row]
+                at = 2 + 2 * row + d if d < 2 else _CURVATURE + 3 * row + d - 2
+                view[at] = total * rim / sigma
+        steepness = -8.0 * (1.0 - rim) / max(x * x + y * y, 1e-9) / view[GAIN]
+        for j in range(2):
+            view[_WEIGHT_SLOPE + j] = steepness * (x * view[2 + j] + y * view[4 + j])

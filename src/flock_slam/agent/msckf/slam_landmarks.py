@@ -5,6 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from flock_slam.agent.msckf.calibration import OnlineCalibration
+from flock_slam.agent.msckf.covariance import chain
 from flock_slam.agent.msckf.further_camera import FurtherCamera
 from flock_slam.agent.msckf.gate import ChiSquareGate, chi_square_limit, mahalanobis
 from flock_slam.agent.msckf.reprojection import (
@@ -15,7 +16,7 @@ from flock_slam.agent.msckf.reprojection import (
     observe,
     observe_depth,
 )
-from flock_slam.agent.msckf.state import FIRST_CLONE, FIRST_IMAGE_TERM, FilterState, chain
+from flock_slam.agent.msckf.state import FIRST_CLONE, FIRST_IMAGE_TERM, FilterState
 from flock_slam.agent.msckf.window import SlidingWindow
 from flock_slam.geometry.arrays import Array, kernel
 from flock_slam.geometry.lie import inverse

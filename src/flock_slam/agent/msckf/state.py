@@ -10,14 +10,15 @@ from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
+from scipy.linalg.blas import dsyrk, dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
 from flock_slam.agent.msckf.correction import FIRST_CLONE as FIRST_CLONE
 from flock_slam.agent.msckf.correction import correct, shrinking
+from flock_slam.agent.msckf.covariance import chain, derive, error_of, mirror
 from flock_slam.agent.msckf.reprojection import FURTHER_TERMS, by_extrinsics, transfer
-from flock_slam.geometry.arrays import Array, fast_kernel, kernel
-from flock_slam.geometry.lie import hat, transform
+from flock_slam.geometry.arrays import Array, kernel
+from flock_slam.geometry.lie import hat, mat_mat, mat_vec, transform
 from flock_slam.geometry.preintegration import propagate
 from flock_slam.model import calibration
 from flock_slam.model.samples import GRAVITY_M_S2
@@ -27,6 +28,7 @@ MOTION = slice(0, 15)
 TIME_OFFSET = 15
 CALIBRATION = slice(TIME_OFFSET, TIME_OFFSET + calibration.SIZE)  # as in `model.calibration`
 FIRST_IMAGE_TERM = TIME_OFFSET + calibration.READOUT  # observations depend on these directly
+_TURN, _LEVER = TIME_OFFSET + calibration.TURN.start, TIME_OFFSET + calibration.LEVER.start
 
 
 @dataclass
@@ -99,24 +101,15 @@ class FilterState:
 
     def propagate(self, steps: Array, to_ns: int, spectra: Array) -> None:
         motion, transition = self.motion.carried(steps, to_ns, spectra)
-        self.P[MOTION, TIME_OFFSET:] = transition @ self.P[MOTION, TIME_OFFSET:]
-        self.P[TIME_OFFSET:, MOTION] = self.P[MOTION, TIME_OFFSET:].T
+        derive(self.P, 0, transition, 0)
         self._adopt(motion)
 
     def clone(self, slot: int, T_imu_cam: Array, turn_rate_imu: Array) -> None:
         """Put the camera's pose at the true instant of the image into `slot`."""
         motion = self.motion
         self.clones[slot], self.newest = motion.T_odom_imu @ T_imu_cam, slot
-        turn_rate = motion.R @ turn_rate_imu
-        J = np.zeros((6, FIRST_CLONE))
-        J[:3, ROTATION] = J[3:, POSITION] = np.eye(3)
-        J[:3, TIME_OFFSET], J[3:, TIME_OFFSET] = turn_rate, motion.v + hat(motion.p) @ turn_rate
-        by_extrinsics, T_odom_cam = J[:, TIME_OFFSET:], self.clones[slot]
-        by_extrinsics[:3, calibration.TURN] = by_extrinsics[3:, calibration.LEVER] = motion.R
-        by_extrinsics[3:, calibration.TURN] = hat(T_odom_cam[:3, 3]) @ motion.R
-        velocity = motion.v + hat(turn_rate) @ (T_odom_cam[:3, 3] - motion.p)
-        self.twists[slot] = (np.stack([turn_rate, velocity]) @ T_odom_cam[:3, :3]).ravel()
-        self._derive(FIRST_CLONE + 6 * slot, J, slice(0, FIRST_CLONE))
+        given = motion.R, motion.v, motion.p, turn_rate_imu, self.clones[slot]
+        derive(self.P, FIRST_CLONE + 6 * slot, _clone_jacobian(*given, self.twists[slot]), 0)
 
     def add_landmark(self, landmark: Array, anchor: int, rows: Array) -> int:
         """Take in a landmark, by the first three `rows` from `linearise_track`; return its slot."""
@@ -124,7 +117,7 @@ class FilterState:
         root = np.linalg.inv(rows[:, 1:4])
         self.landmarks[slot], self.anchors[slot] = landmark + root @ rows[:, 0], anchor
         at = self.first_landmark + 3 * slot
-        self._derive(at, -root @ rows[:, 4:], self.track_columns)
+        derive(self.P, at, -root @ rows[:, 4:], FIRST_IMAGE_TERM)
         self.P[at : at + 3, at : at + 3] += root @ root.T
         return slot
 
@@ -164,14 +157,11 @@ class FilterState:
             self.failed_updates += 1
             return
         # Solving from the right on the transpose keeps every array in its own memory order.
-        root = dtrsm(1.0, lower, np.vstack([HP.T, residual]), side=1, lower=True, trans_a=True)
-        gain_root = root[:-1]
+        gain_root = dtrsm(1.0, lower, HP.T, side=1, lower=True, trans_a=True)
         held = self.P[CALIBRATION, CALIBRATION].copy()
-        self.P -= gain_root @ gain_root.T
-        error = gain_root @ root[-1]
-        self._corrections[0] += error[: TIME_OFFSET + 1]
-        self._corrections[1] += np.square(error[: TIME_OFFSET + 1])
-        self._corrections[2] += np.square(gain_root[: TIME_OFFSET + 1]).sum(axis=1)
+        dsyrk(-1.0, gain_root, 1.0, self.P.T, overwrite_c=True)
+        mirror(self.P)
+        error = error_of(gain_root.T, dtrsv(lower, residual, lower=True), self._corrections)
         if noise_gained is not None:
             error += shrinking(self.P, self.landmarks, self.anchors, noise_gained)
         if self.hold_calibration:  # a Schmidt update: its uncertainty counts, but stays
@@ -197,9 +187,9 @@ class FilterState:
         if len(rows) > rows.shape[1]:
             # A square root of the normal equations says the same in fewer rows. The ridge lets it
             # exist although they are singular, and is too small to inform the filter.
-            order = np.roll(np.arange(rows.shape[1]), -1)
-            normal = (rows.T @ rows)[order][:, order]
-            normal[np.diag_indices_from(normal)] += 1e-13 * normal.trace()
+            rows = np.concatenate([rows[:, 1:], rows[:, :1]], axis=1)
+            normal = rows.T @ rows
+            normal.ravel()[:: len(normal) + 1] += 1e-13 * normal.trace()
             root = dpotrf(normal)[0][:-1]
             H, residual = root[:, :-1], root[:, -1]
         else:
@@ -226,40 +216,25 @@ class FilterState:
         self.calibration += error[CALIBRATION]
         self.extras += error[self._extras]
 
-    def _derive(self, at: int, J: Array, source: slice) -> None:
-        """Make the error from index `at` on equal to `J` times the error in `source`."""
-        target = slice(at, at + len(J))
-        cross = J @ self.P[source]
-        own = cross[:, source] @ J.T
-        cross[:, target] = 0.5 * (own + own.T)
-        self.P[target] = cross
-        self.P[:, target] = cross.T
 
-
-@fast_kernel
-def chain(
-    M: Array, J: Array, landmark: int, anchor: int, camera: int, terms: int, out: Array
-) -> None:
-    """`out` = H M, where H's rows are those of `J`, in the layout that `observe` writes.
-
-    `landmark`, `anchor` and `camera` are where those errors begin in the state, and `terms` is
-    where those of any columns past the tenth do.
-    """
-    for i in range(len(out)):
-        total = out[i]
-        total[:] = 0.0
-        for k in range(3):
-            weight, row = J[i, 1 + k], M[landmark + k]
-            for j in range(len(total)):
-                total[j] += weight * row[j]
-        for k in range(6):
-            weight, plus, minus = J[i, 4 + k], M[anchor + k], M[camera + k]
-            for j in range(len(total)):
-                total[j] += weight * (plus[j] - minus[j])
-        for k in range(J.shape[1] - 10):
-            weight, row = J[i, 10 + k], M[terms + k]
-            for j in range(len(total)):
-                total[j] += weight * row[j]
+@kernel
+def _clone_jacobian(
+    R: Array, v: Array, p: Array, turn_rate_imu: Array, T_odom_cam: Array, twist: Array
+) -> Array:
+    """A new clone's error by that of motion and calibration. It also writes the clone's `twist`."""
+    J, turn_rate = np.zeros((6, FIRST_CLONE)), mat_vec(R, turn_rate_imu)
+    centre, turning = T_odom_cam[:3, 3].copy(), hat(turn_rate)
+    by_turn, about_origin = mat_mat(hat(centre), R), mat_vec(turning, p)
+    about_centre, twist[:] = mat_vec(turning, centre), 0.0
+    for i in range(3):
+        J[i, i] = J[3 + i, 6 + i] = 1.0
+        J[i, TIME_OFFSET], J[3 + i, TIME_OFFSET] = turn_rate[i], v[i] - about_origin[i]
+        for j in range(3):
+            J[i, _TURN + j] = J[3 + i, _LEVER + j] = R[i, j]
+            J[3 + i, _TURN + j] = by_turn[i, j]
+            twist[j] += turn_rate[i] * T_odom_cam[i, j]
+            twist[3 + j] += (v[i] + about_centre[i] - about_origin[i]) * T_odom_cam[i, j]
+    return J
 
 
 @kernel

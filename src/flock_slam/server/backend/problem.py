@@ -1,6 +1,6 @@
 """A visual-inertial adjustment as plain arrays, cut loose from the atlas."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -34,6 +34,7 @@ _ODOMETRY_AT_LAST = (0.02, 0.3)
 _LOOSER_BESIDE_IMU = 5.0
 _LEAST_SPAN_NS = 1_000_000  # of a link, whatever the time offset does
 _ODOMETRY_RAD = 0.02
+_NO_STEPS = np.empty((0, 7))
 
 
 @dataclass(frozen=True)
@@ -244,9 +245,17 @@ def rests_between(atlas: Atlas, first: int, last: int) -> bool:
 
 
 def links_of(
-    atlas: Atlas, chain: Array, rows: Array, in_flight: bool, exploring: bool = False
+    atlas: Atlas,
+    chain: Array,
+    rows: Array,
+    in_flight: bool,
+    exploring: bool = False,
+    integrated: Container[int] = (),
 ) -> list[Link]:
-    """Between consecutive living keyframes of one run, which are those `rows` of a problem."""
+    """Between consecutive living keyframes of one run, which are those `rows` of a problem.
+
+    The links whose indices are in `integrated` get none of the IMU's steps.
+    """
     table, run, lasts = atlas.keyframes, atlas.run_of(chain[0]), chain[1:]
     instants_ns, span = table.instants_ns(chain), slice(chain[0], chain[-1] + 1)
     ends_ns = np.maximum(instants_ns[1:], instants_ns[:-1] + _LEAST_SPAN_NS)
@@ -267,14 +276,11 @@ def links_of(
     columns = rows[:-1], rows[1:], instants_ns[:-1], ends_ns, seconds, at_rest, joins
     for k, each in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
         a, b, start_ns, end_ns, span_s, rests, joined = each
-        samples = imu.steps(start_ns, end_ns) if joined else np.empty((0, 7))
-        gyro, accel, clipping = (
-            imu.gyro_spectrum,
-            run.accel_spectrum,
-            imu.clipping(start_ns, end_ns),
-        )
-        if clipped := bool(np.count_nonzero(clipping)):
-            gyro, accel = gyro + np.diag(clipping[:3]), accel + np.diag(clipping[3:])
+        samples, gyro, accel, clipped = _NO_STEPS, imu.gyro_spectrum, run.accel_spectrum, False
+        if joined and k not in integrated:
+            samples, clipping = imu.steps(start_ns, end_ns), imu.clipping(start_ns, end_ns)
+            if clipped := bool(np.count_nonzero(clipping)):
+                gyro, accel = gyro + np.diag(clipping[:3]), accel + np.diag(clipping[3:])
         odometry = rests, steps[k], (sigmas_rad[k], sigmas_m[k])
         links.append(Link(a, b, span_s, samples, imu.noise, gyro, accel, *odometry, clipped))
     return links

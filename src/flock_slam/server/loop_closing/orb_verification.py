@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from flock_slam.frontend.describer import PATCH_FOCAL_PX, Describer, focal_of
-from flock_slam.geometry.arrays import Array
+from flock_slam.geometry.arrays import Array, rows_in
 from flock_slam.geometry.lie import apply, inverse
 from flock_slam.geometry.matching import MAX_DISTANCE, packed
 from flock_slam.geometry.pnp import refine_pose, reprojection_errors
@@ -68,7 +68,7 @@ def verify_keyframes(
     else:
         seen = Features(atlas.corrected(query, rich.xy), rich.sigmas, rich.descriptors)
     around = strongest(atlas.covisibility(candidate), _SURROUNDINGS, 1)
-    known = np.setdiff1d(atlas.well_placed(atlas.points_of(around), 3), atlas.points_of([query]))
+    known = _seen_only_by(atlas, around, [query])
     rows, points = _putative_matches(atlas, seen, around, known)
     upright, positions = share_gravity(atlas, query, candidate), atlas.points.position
     if len(points) < _MIN_RANSAC_INLIERS:
@@ -104,7 +104,7 @@ def verify_keyframes(
         T_own_candidate = rigid(
             inverse_similarity(S_map_own) @ atlas.keyframes.T_map_cam[candidate]
         )
-        own = np.setdiff1d(atlas.well_placed(atlas.points_of([query]), 3), atlas.points_of(around))
+        own = _seen_only_by(atlas, [query], around)
         seen_back = search(atlas, candidate, own, T_own_candidate, 2 * NARROW_RADIUS)[1]
         audits.append(_audit(atlas, candidate, T_own_candidate, own, seen_back, S_query_own))
     T_candidate_query = relative_frames(atlas, query, candidate, T_map_cam, scale)
@@ -112,12 +112,18 @@ def verify_keyframes(
     return Match.audited(query, candidate, T_candidate_query, rows, points, audits, tie=tie)
 
 
+def _seen_only_by(atlas: Atlas, keyframes: Array | list[int], others: Array | list[int]) -> Array:
+    """The well-placed points of some keyframes that the `others` do not see, in order."""
+    points = atlas.well_placed(atlas.points_of(keyframes), 3)
+    return points[rows_in(atlas.points_of(others), points) < 0]
+
+
 def _putative_matches(
     atlas: Atlas, seen: Features, around: Array, known: Array
 ) -> tuple[Array, Array]:
     """Rows of `seen`, and the `known` points that they resemble, by any observation `around`."""
     observations = np.concatenate([np.empty(0, np.int64), *map(atlas.features_of, around)])
-    observations = observations[np.isin(atlas.features.point[observations], known)]
+    observations = observations[rows_in(known, atlas.features.point[observations]) >= 0]
     points, least, runner_up = nearest_points(atlas.graph, seen.descriptors, observations)
     distinct = np.flatnonzero((least <= MAX_DISTANCE) & (least < _RATIO * runner_up))
     distinct = distinct[np.argsort(least[distinct], kind="stable")]

@@ -46,7 +46,7 @@ class PlaceIndex:
     def __init__(self) -> None:
         faiss.omp_set_num_threads(1)  # threads would build a different graph each time
         self._index = faiss.IndexBinaryHNSW(8 * DESCRIPTOR_BYTES, 12)
-        self._index.hnsw.efConstruction, self._index.hnsw.efSearch = 32, 24
+        self._index.hnsw.efConstruction, self._index.hnsw.efSearch = 20, 24
         self._points = np.empty(0, np.int64)
         self._indexed = _Indexed(looks=np.uint8(0), last=np.zeros(4, np.uint64))
 

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -45,23 +44,29 @@ class Search:
         distant[atlas.with_followers(own[unrelated[-1] if len(unrelated) else 0 :])] = False
         return distant
 
-    def retrieving(self, keyframe: int) -> Steps[Array | None]:
-        """Index an earlier keyframe, and give a new one's votes if it is to be sought."""
+    def retrieving(self, keyframe: int) -> Steps[dict[int, Array]]:
+        """Index an earlier keyframe, and give the votes of those that are now to be sought.
+
+        Beside the new one, that may be one that came before the map that it is now sought in.
+        """
         atlas, run = self._atlas, self._atlas.run_of(keyframe)
         if len(run.keyframes) > _INDEX_DELAY:
             self._index.add(atlas, run.keyframes[-1 - _INDEX_DELAY])
         turn = self._allowance.note(run, len(atlas.map_ids), len(atlas.keyframes))
         if not turn or (atlas.keyframes.revisits[keyframe] and len(atlas.map_ids) == 1):
-            return None
-        votes: Array = yield partial(self._index.votes, atlas, keyframe)
-        return votes
+            return {}
+        if len(atlas.map_ids) == 1:
+            self._again.clear()
+        earlier = [self._again.popleft()] if self._again else []
+        sought = [keyframe, *(k for k in earlier if atlas.keyframes.alive[k])]
+        return dict((yield lambda: [(k, self._index.votes(atlas, k)) for k in sought]))
 
     def new_keyframe(
-        self, keyframe: int, distant: Array, votes: Array | None
+        self, keyframe: int, distant: Array, sought: dict[int, Array]
     ) -> Iterator[Match | Miss]:
         """Seek it in the other maps and, unless it revisits, among the `distant` of its own."""
         atlas, run = self._atlas, self._atlas.run_of(keyframe)
-        if votes is not None:
+        if (votes := sought.pop(keyframe, None)) is not None:
             if not atlas.keyframes.revisits[keyframe]:
                 own = distant & (atlas.maps_of_keyframes() == run.map_id)
                 for outcome in outcomes(atlas, keyframe, votes * own, groups=1):
@@ -71,7 +76,8 @@ class Search:
             for outcome in self._in_other_maps(keyframe, votes):
                 self._seek_around(outcome, keyframe)
                 yield outcome
-            yield from self._sought_earlier()
+        for earlier, votes in sought.items():
+            yield from self._in_other_maps(earlier, votes)
         yield from self._image_backlog()
 
     def new_image(self, keyframe: int) -> Iterator[Match | Miss]:
@@ -117,14 +123,6 @@ class Search:
             enough = self._allowance.is_crowd and count >= _LAST_TIES and len(atlas.map_ids) == 1
             if images.has_leads and not enough:
                 yield list(images.follow_up(1))
-
-    def _sought_earlier(self) -> Iterator[Match | Miss]:
-        """One keyframe that came before the map that it is now sought in."""
-        atlas = self._atlas
-        if len(atlas.map_ids) == 1:
-            self._again.clear()
-        elif self._again and atlas.keyframes.alive[earlier := self._again.popleft()]:
-            yield from self._in_other_maps(earlier, self._index.votes(atlas, earlier))
 
     def _image_backlog(self) -> Iterator[Match | Miss]:
         """A little at each keyframe. On a budget, a match is followed up before any more."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, kernel
-from flock_slam.geometry.matching import hamming
+from flock_slam.geometry.matching import hammings
 from flock_slam.geometry.pnp import MIN_DEPTH_M
 
 NONE = -1
@@ -125,12 +125,16 @@ def points_in_ranges(point: Array, firsts: Array, counts: Array, points: int) ->
 @kernel
 def count_observers(g: Graph, points: Array) -> Array:
     """For every keyframe, how many of `points` it sees."""
-    counts = np.zeros(len(g.T_map_cam), np.int64)
-    for point in points:
-        feature = g.first[point]
-        while feature != NONE:
-            counts[g.keyframe[feature]] += 1
-            feature = g.next[feature]
+    counts, features, going = np.zeros(len(g.T_map_cam), np.int64), g.first[points], 0
+    for feature in features:
+        features[going] = feature
+        going += feature != NONE
+    while going:  # all lists are walked side by side, so that their waits for memory overlap
+        walked, going = going, 0
+        for i in range(walked):
+            counts[g.keyframe[features[i]]] += 1
+            features[going] = g.next[features[i]]
+            going += features[going] != NONE
     return counts
 
 
@@ -198,14 +202,16 @@ def nearest_points(g: Graph, descriptors: Array, observations: Array) -> tuple[A
     least distance to an observation of any other point."""
     points = np.full(len(descriptors), NONE)
     least, runner_up = np.full(len(descriptors), 256), np.full(len(descriptors), 256)
-    theirs, owners = g.descriptors[observations], g.point[observations]
-    for i in range(len(descriptors)):
-        for j in range(len(observations)):
-            distance = hamming(descriptors, i, theirs, j)
-            if distance < least[i]:
-                if owners[j] != points[i]:
-                    runner_up[i] = least[i]
-                points[i], least[i] = owners[j], distance
-            elif distance < runner_up[i] and owners[j] != points[i]:
-                runner_up[i] = distance
+    theirs, owners = g.descriptors[observations].T.copy(), g.point[observations]
+    distances, count = np.empty(len(observations), np.int64), len(observations)
+    for i in range(len(descriptors) if count else 0):  # each loop over j is one that vectorises
+        hammings(descriptors[i], theirs, distances)
+        best, other = 256 << 32, 256
+        for j in range(count):
+            best = min(best, distances[j] << 32 | j)
+        least[i], points[i] = best >> 32, owners[best & 0xFFFFFFFF]
+        owner = points[i]
+        for j in range(count):
+            other = min(other, distances[j] + 256 * (owners[j] == owner))
+        runner_up[i] = other
     return points, least, runner_up

@@ -13,6 +13,7 @@ _SETTLED = (24, 0.02)
 # An observation within so many standard deviations of a point with so little spread needs no fit.
 _PLAINLY_FITS = (2.0, 0.05)
 _OUTWEIGHED = 3  # a twin with so many times fewer observations would hardly move a settled point
+_MARKS = 1 << 14
 
 
 @kernel
@@ -64,20 +65,37 @@ def _place(g: Graph, point: int, X: Array) -> None:
 
 
 @kernel
+def _mark_seen(g: Graph, feature: int, marks: Array) -> int:
+    """Mark the points that a feature's keyframe sees, and return that keyframe.
+
+    Few others share their marks, so few lists need be walked to know what it does not see.
+    """
+    keyframe, marks[:] = g.keyframe[feature], False
+    while feature > 0 and g.keyframe[feature - 1] == keyframe:
+        feature -= 1
+    while feature < len(g.point) and g.keyframe[feature] == keyframe:
+        marks[g.point[feature] % _MARKS], feature = True, feature + 1
+    return int(keyframe)
+
+
+@kernel
 def attach(g: Graph, features: Array, points: Array, spreads: Array, max_error: float) -> int:
     """Make each feature an observation of its point, if one position then fits every observation.
 
     A feature that already shows another point joins the two. Returns how many were attached.
     """
     group, errors = np.empty(2 * len(g.T_map_cam) + 1, np.int64), np.empty(2 * len(g.T_map_cam) + 1)
-    attached = 0
+    attached, marked, marks = 0, NONE, np.empty(_MARKS, np.bool_)
     for i in range(len(features)):
         feature, point, twin = features[i], points[i], g.point[features[i]]
         if point in (NONE, twin) or g.observations[point] == 0:
             continue
+        if g.keyframe[feature] != marked:
+            marked = _mark_seen(g, feature, marks)
+        may_be_seen, marks[point % _MARKS] = marks[point % _MARKS], True
         if twin == NONE:
             error, settled = _error(g, feature, point), is_settled(g, spreads, point)
-            if (settled and error >= max_error) or seen_from(g, point, g.keyframe[feature]):
+            if (settled and error >= max_error) or (may_be_seen and seen_from(g, point, marked)):
                 continue
             if error < (
                 max_error if settled else _PLAINLY_FITS[0] * (spreads[point] < _PLAINLY_FITS[1])

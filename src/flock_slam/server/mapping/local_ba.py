@@ -44,8 +44,7 @@ def adjusting_newest(atlas: Atlas, run: Run) -> Steps[None]:
         return
     brisk = np.linalg.norm(table.velocity[window], axis=1).max() > _BRISK_M_S
     exploring = bool(brisk and not table.revisits[window].any())
-    links = links_of(atlas, window, np.arange(len(window)), True, exploring)
-    motions = _motions_of(links, (yield from _preintegrating(atlas, run, window, links)))
+    motions = yield from _preintegrating(atlas, run, window, exploring)
     views = atlas.with_followers(window)
     slots = np.searchsorted(window, np.where(table.lead[views] < 0, views, table.lead[views]))
     seen, first = atlas.points_of(views[slots > 0]), table.first_feature[views]
@@ -67,18 +66,18 @@ def refitting(atlas: Atlas, points: Array, max_error: float) -> Steps[None]:
     atlas.refit(points[~fit], max_error)
 
 
-def _preintegrating(
-    atlas: Atlas, run: Run, window: Array, links: Sequence[Link]
-) -> Steps[list[ImuFactor]]:
+def _preintegrating(atlas: Atlas, run: Run, window: Array, exploring: bool) -> Steps[Motions]:
     """Each link's IMU is integrated when it is new, and again when the samples after it are in."""
-    instants = atlas.keyframes.instants_ns(window).tolist()
-    keys = [(*instants[k : k + 2], k + 1 < len(links)) for k in range(len(links))]
+    instants, count = atlas.keyframes.instants_ns(window).tolist(), len(window) - 1
+    keys = [(*instants[k : k + 2], k + 1 < count) for k in range(count)]
     spectrum, kept = run.preintegrated
     kept = {key: kept[key] for key in keys if key in kept and spectrum is run.accel_spectrum}
-    new = [(k, atlas.keyframes.bias[window[k]]) for k, key in enumerate(keys) if key not in kept]
-    kept |= yield lambda: {keys[k]: _imu_factor(links[k], bias) for k, bias in new}
+    old, biases = {k for k in range(count) if keys[k] in kept}, atlas.keyframes.bias[window]
+    links = links_of(atlas, window, np.arange(len(window)), True, exploring, old)
+    new = [k for k in range(count) if k not in old]
+    kept |= yield lambda: {keys[k]: _imu_factor(links[k], biases[k]) for k in new}
     run.preintegrated = run.accel_spectrum, kept
-    return [kept[key] for key in keys]
+    return _motions_of(links, [kept[key] for key in keys])
 
 
 def _imu_factor(link: Link, bias: Array) -> ImuFactor:

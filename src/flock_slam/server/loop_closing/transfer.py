@@ -99,6 +99,21 @@ def fit_relative_pose(rays: Rays, T_b_a: Array, seen: Rays) -> tuple[Array, Arra
     return T_b_a, _CORRELATION**2 * np.linalg.inv(information)
 
 
+def without_levers(rays: Rays, T_b_a: Array, seen: Rays, count: int) -> Array:
+    """Which matches (N,) are left once so many go, each time the one that most decides the pose.
+
+    Where the true matches crowd into one patch, a stray one elsewhere turns the pose until it fits.
+    It then passes for an inlier, and makes the pose look certain.
+    """
+    xy, roots, ratios = transfer(rays, T_b_a, seen.sigmas)
+    J, kept = np.nan_to_num(roots @ _jacobians(rays, xy, ratios)), np.ones(len(xy), bool)
+    for _ in range(count):
+        rows = J[kept].reshape(-1, 6)
+        leverages = (J @ np.linalg.pinv(rows.T @ rows, hermitian=True) * J).sum(axis=(1, 2))
+        kept[np.argmax(leverages * kept)] = False
+    return kept
+
+
 def pose_spread(rays: Rays, T_b_a: Array, covariance: Array) -> Array:
     """How far (N,) the pose's uncertainty may move each feature in camera b."""
     xy, _, ratios = transfer(rays, T_b_a, 0.0)

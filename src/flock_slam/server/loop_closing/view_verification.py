@@ -17,6 +17,7 @@ from flock_slam.server.loop_closing.transfer import (
     pose_spread,
     transfer,
     transfer_errors,
+    without_levers,
 )
 from flock_slam.server.loop_closing.verification import (
     in_image,
@@ -36,6 +37,7 @@ _TOLERANCE_RAD = 0.02  # covers the error in either map's gravity, and in those 
 _MIN_RANSAC_INLIERS = 6
 _MIN_UNGUIDED = 14  # inliers among the matches that were made with no knowledge of the pose
 _MIN_INLIERS = 25
+_STRAYS, _PLENTY = 3, 150  # false matches that may fit by chance, unless there are so many
 _GATE = 3.0  # standard deviations
 _GUIDED = (0.84, 0.9)  # least cosine, ratio test
 _GUIDED_ROUNDS = 2
@@ -122,12 +124,20 @@ class _Pair:
         fits = transfer_errors(known[theirs], T_seen_known, seen[ours]) < _GATE
         if (count := int(np.count_nonzero(fits))) < _MIN_INLIERS:
             return Miss.too_few(*ends, count, _MIN_INLIERS)
+        theirs, ours = theirs[fits], ours[fits]
+        if count < _PLENTY:
+            firm = without_levers(known[theirs], T_seen_known, seen[ours], _STRAYS)
+            T_seen_known, covariance = fit_relative_pose(
+                known[theirs[firm]], T_seen_known, seen[ours[firm]]
+            )
+            fits = transfer_errors(known[theirs], T_seen_known, seen[ours]) < _GATE
+            theirs, ours = theirs[fits], ours[fits]
         if np.trace(covariance[:3, :3]) > _MAX_TURN_SIGMA_RAD**2:
             return Miss(*ends, count, "the features that match are too few or too far off")
         T_map_cam = self._T_map_known @ inverse(T_seen_known)
         if self._upright and (fault := tilt_fault(atlas, self._query, T_map_cam)):
             return Miss(*ends, count, fault)
-        return self._match(T_seen_known, covariance, theirs[fits], ours[fits])
+        return self._match(T_seen_known, covariance, theirs, ours)
 
     def _first_pose(self, known: Rays, seen: Rays) -> Array | None:
         placed = known.depth_known_to(_PLACED)

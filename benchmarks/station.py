@@ -38,9 +38,9 @@ class _MeteredPool(Pool):
         self.tasks_s += time.thread_time() + self.mapping_s - before_s
         return results
 
-    def submit(self, job: object, urgent: bool = False) -> Any:
+    def submit(self, job: object, urgent: bool = False, detached: bool = False) -> Any:
         self.began_last_s = self.jobs_s
-        return super().submit(job, urgent)
+        return super().submit(job, urgent, detached)
 
 
 @dataclass(frozen=True)

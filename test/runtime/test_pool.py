@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -68,6 +69,15 @@ def test_an_urgent_job_passes_one_that_hangs_and_a_dead_worker_is_replaced(job, 
         assert is_solution_of(pool.submit(job, urgent=True).result(), job) and not slow.done()
         os.kill(pid, signal.SIGKILL)
         assert is_solution_of(slow.result(), job) and "was replaced" in pool.warnings[0]
+
+
+def test_a_job_is_copied_at_once_unless_it_is_detached(job):
+    with Pool(1) as pool:
+        assert is_solution_of(pool.submit(job, detached=True).result(), job)
+        changing = deepcopy(job)
+        _, queued = pool.submit(job), pool.submit(changing)
+        changing.problem.positions[:] = np.nan
+        assert is_solution_of(queued.result(), job)
 
 
 def test_a_cluster_gives_the_same_bytes_though_a_worker_is_killed_in_mid_job(

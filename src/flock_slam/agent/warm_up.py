@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 
 from flock_slam.agent.agent import Agent
+from flock_slam.agent.msckf.calibration import rim_weights
 from flock_slam.agent.msckf.initialiser import start_in_motion
 from flock_slam.agent.sensors.cadence import delays_ns
 from flock_slam.agent.sensors.tick_fit import TickFit
@@ -13,6 +14,7 @@ from flock_slam.geometry.lie import quaternion_of, transform
 from flock_slam.geometry.matching import match_nearby
 from flock_slam.geometry.pnp import refine_pose
 from flock_slam.geometry.radtan import RadTanCamera
+from flock_slam.geometry.rolling_shutter import row_shares
 from flock_slam.model.rig import CAMERA_MODELS, MountedCamera, Rig
 from flock_slam.model.samples import GRAVITY_M_S2, Frame, ImuSamples
 from flock_slam.model.settings import AgentSettings
@@ -52,6 +54,8 @@ def warm_up() -> None:
     match_nearby(xy, descriptors, xy, descriptors, np.ones(1))
     refine_pose(np.eye(4), np.ones((1, 3)), xy, np.ones(1), (1.0, 1.0))
     quaternion_of(np.eye(3))
+    rim_weights(xy)
+    row_shares(camera, xy)
     delays_ns(stamps, 0, 1.0, 1)
     TickFit().add(0)
     for model in CAMERA_MODELS.values():

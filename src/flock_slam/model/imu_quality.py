@@ -75,9 +75,14 @@ def _is_clipped(values: Array, axis: int, at_limit: Array) -> bool:
     sensor, limit = values[at_limit, axis // 3 * 3 :][:, :3], values[:, axis].max()
     count = 1 + np.count_nonzero(np.diff(sensor, axis=0).any(axis=1))  # a held sample counts once
     near = np.count_nonzero(~at_limit & (values[:, axis] > (1.0 - _NEAR_LIMIT) * limit))
-    usual = axis >= 3 and (np.abs(limit / _USUAL_LIMITS - 1.0) < 0.02).any()
-    least = 2 if usual else 6 if axis < 3 and limit < _NARROWEST_GYRO else 3
-    return bool(count >= least and count > near)
+    return bool(count >= _telling_repeats(axis, limit) and count > near)
+
+
+def _telling_repeats(axis: int, limit: float) -> int:
+    """How often an extreme must recur: the less like a sensor's limit it is, the more often."""
+    if axis < 3:
+        return 6 if limit < _NARROWEST_GYRO else 3
+    return 2 if (np.abs(limit / _USUAL_LIMITS - 1.0) < 0.02).any() else 3
 
 
 def _missed(stamps_ns: Array, column: Array, start_ns: int, end_ns: int) -> float:

@@ -6,7 +6,6 @@ declaration gives its encoding, its validation and its mapping to `flock_slam_ms
 
 import struct
 from dataclasses import MISSING, dataclass, field, fields
-from functools import cache
 from math import prod
 from typing import Any, ClassVar, TypeVar
 
@@ -68,12 +67,14 @@ class Message:
 
 
 _Message = TypeVar("_Message", bound=Message)
+_LAYOUTS: dict[type[Message], dict[str, Layout]] = {}
 
 
-@cache
 def layouts(message_type: type[Message]) -> dict[str, Layout]:
     """The fields of a message, in the order in which they travel."""
-    return {each.name: each.metadata["layout"] for each in fields(message_type)}
+    if message_type not in _LAYOUTS:
+        _LAYOUTS[message_type] = {x.name: x.metadata["layout"] for x in fields(message_type)}
+    return _LAYOUTS[message_type]
 
 
 def encode(message: Message) -> bytes:

@@ -4,8 +4,9 @@ import os
 import pickle
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from flock_slam.model.errors import SettingsError
@@ -64,8 +65,8 @@ class Pool:
 
     @property
     def warnings(self) -> list[str]:
-        replaced = sum(worker.replaced for worker in self._all)
-        died = [f"the optimiser process died {replaced} time(s), and was replaced"] * bool(replaced)
+        """They only grow in number, by one for each death of a worker."""
+        died = ["the optimiser process died, and was replaced"] * sum(x.replaced for x in self._all)
         return died + (list(self._cluster.warnings) if self._cluster else [])
 
     def run(self, tasks: Sequence["Task"]) -> list[Any]:
@@ -85,9 +86,16 @@ class Pool:
         self.mapping_s += sum(each.result() for each in shifts)
         return results
 
-    def submit(self, job: object, urgent: bool = False) -> "Future[Solution]":
-        """Whatever befalls a worker, there is a solution, though it may only say why it failed."""
-        data = pickle.dumps(job, pickle.HIGHEST_PROTOCOL)
+    def submit(
+        self, job: object, urgent: bool = False, detached: bool = False
+    ) -> "Future[Solution]":
+        """Whatever befalls a worker, there is a solution, though it may only say why it failed.
+
+        A `detached` job shares nothing that may yet change, so the caller need not wait for a copy.
+        """
+        data = partial(_pickled, job)
+        if not detached:
+            data = partial(bytes, data())
         if urgent and self._reserved:
             return self._express.submit(self._solved, data, self._reserved)
         if self._cluster is not None:
@@ -111,14 +119,14 @@ class Pool:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _solved_remotely(self, data: bytes, cluster: "Cluster") -> "Solution":
-        return (
-            cluster.solved(data) or self._couriers.submit(self._solved, data, self._idle).result()
-        )
+    def _solved_remotely(self, data: Callable[[], bytes], cluster: "Cluster") -> "Solution":
+        solution = cluster.solved(data())
+        return solution or self._couriers.submit(self._solved, data, self._idle).result()
 
-    def _solved(self, data: bytes, idle: list[Worker]) -> "Solution":
+    def _solved(self, data: Callable[[], bytes], idle: list[Worker]) -> "Solution":
         from flock_slam.runtime.solutions import solution_of
 
+        job = data()
         with self._changing:
             if self._closed:
                 raise WorkerError("the pool has been closed")
@@ -126,9 +134,21 @@ class Pool:
                 idle.append(Worker(self._function))
                 self._all += idle
             worker = idle.pop()
-            worker.submit(data)
+            worker.submit(job)
         try:
             return solution_of(worker)
         finally:
             with self._changing:
                 idle.append(worker)
+
+
+class _Pieces(list[bytes]):
+    """A file to pickle into. Other threads get their turn at each write."""
+
+    def write(self, data: bytes) -> None:
+        self.append(bytes(data))
+
+
+def _pickled(job: object) -> bytes:
+    pickle.dump(job, pieces := _Pieces(), pickle.HIGHEST_PROTOCOL)
+    return b"".join(pieces)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from synthetic import NOISE, RIG, T_IMU_CAM, Circling, Room, ns, numeric_jacobian
 
+from flock_slam.agent.msckf import initialiser
 from flock_slam.agent.msckf.initialiser import _UNKNOWNS, _path, start_at_rest, start_in_motion
 from flock_slam.agent.msckf.odometry import VisualInertialOdometry
 from flock_slam.agent.stillness import Stillness
@@ -65,6 +66,18 @@ def test_no_start_is_made_while_steady_flight_hides_the_scale():
             )
 
     assert started(Steady(2.0)) is None
+
+
+def test_no_start_is_made_that_needs_gravity_far_from_the_mean_force(monkeypatch):
+    class Racing(Circling):
+        def pose(self, t):
+            T = super().pose(t)
+            T[..., 1, 3] += 4.0 * np.square(np.subtract(t, 1.0)) - 2.0
+            return T
+
+    assert started(Racing(2.0)) is None
+    monkeypatch.setattr(initialiser, "_MOST_ACCELERATION", np.inf)
+    assert started(Racing(2.0)) is not None
 
 
 @pytest.mark.parametrize("turn", [(0.1, -0.2, 1.0), (0.0, -np.pi / 2, 0.0), (np.pi, 0.0, 0.0)])

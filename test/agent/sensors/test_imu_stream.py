@@ -117,6 +117,14 @@ def test_held_values_are_named_and_their_noise_is_read_at_its_true_density():
     assert np.allclose(63 * powers, 1, atol=0.25) and max(map(len, blocks)) < 6
 
 
+def test_a_held_accelerometer_leaves_the_gyro_all_of_its_bands():
+    gyro, accel = np.random.default_rng(1).normal(size=(2, 100, 3))
+    held = accel[INDEX[:100] * 63 // 200]
+    both, alone = (band_spectra(TICKS_NS[:100], x) for x in (np.hstack([gyro, held]), gyro))
+    assert len(alone) == 6 and np.allclose(both[:, :3, :3], alone)
+    assert np.allclose(both[-1, 3:, 3:], band_spectra(TICKS_NS[:100], held)[-1])
+
+
 def test_a_recording_is_checked_with_its_steps_taken_out_and_its_losses_left():
     stepped = replace(TRUE, stamps_ns=TICKS_NS + 40 * MS * (INDEX >= 500))
     kept = (INDEX < 1200) | (INDEX >= 1208)

@@ -8,6 +8,7 @@ from flock_slam.server.loop_closing.transfer import (
     pose_spread,
     transfer,
     transfer_errors,
+    without_levers,
 )
 
 T_B_A = transform(exp_so3(np.array([0.05, -0.4, 0.1])), np.array([1.5, 0.2, 0.4]))
@@ -49,3 +50,14 @@ def test_the_spread_is_that_of_the_numeric_jacobian():
     root = np.random.default_rng(1).normal(size=(6, 6))
     expected = np.sqrt(((J @ root) ** 2).sum(axis=(1, 2)))
     np.testing.assert_allclose(pose_spread(known, T_B_A, root @ root.T), expected, rtol=1e-5)
+
+
+def test_stray_matches_beside_a_patch_are_not_left_to_decide_the_pose():
+    known, seen = scene(np.full(2000, 0.08))
+    patch = np.flatnonzero((np.hypot(*known.xy.T) < 0.1) & (known.inverse_depths < 0.1))[:30]
+    strays = np.argsort(-known.inverse_depths * np.hypot(*known.xy.T))[:2]
+    known, seen = (each[np.append(patch, strays)] for each in (known, seen))
+    firm = without_levers(known, T_B_A, seen, 2)
+    assert firm[:-2].all() and not firm[-2:].any()
+    claimed, honest = (fit_relative_pose(known[x], T_B_A, seen[x])[1] for x in (slice(None), firm))
+    assert honest[:3, :3].trace() > 4 * claimed[:3, :3].trace()

@@ -16,7 +16,9 @@ _GYRO_BIAS = slice(9, 12)
 # Squared sums over their variance, for gyro, accelerometer and time offset. Tracks drift, so a
 # healthy flight has 1 to 2; only more than this raises the noise.
 _TOLERATED = np.array([2.5, 2.5, 4.0])
-_TOLERATED_QUICK = 0.7
+# The same for the gyro's single corrections. Those are small while a track errs alike from one
+# frame to the next, which it does not for a slow camera.
+_TOLERATED_QUICK, _QUICK_GAP_S = 0.7, 0.15
 _PACE = np.array([0.15, 0.15, 0.5])  # of the factor's logarithm, for each unit of excess
 _MAX_EXCESS = 4.0  # in one sum
 _MAX_FACTORS = np.array([400.0, 25.0, 2e4])
@@ -66,9 +68,9 @@ class AdaptiveNoise:
             ratios = sums**2 / np.maximum(variances, 1e-300)
             found = ratios[_GYRO_BIAS].mean(), ratios[VELOCITY].mean(), ratios[TIME_OFFSET]
             excess = found / _TOLERATED
-            excess[0] = max(
-                excess[0], (squares / variances.clip(1e-300))[_GYRO_BIAS].mean() / _TOLERATED_QUICK
-            )
+            if span_s < _QUICK_GAP_S:
+                single = (squares[_GYRO_BIAS] / variances[_GYRO_BIAS]).mean()
+                excess[0] = max(excess[0], single / _TOLERATED_QUICK)
             excess = np.minimum(excess - 1.0, _MAX_EXCESS)
             self.factors = np.clip(self.factors * np.exp(_PACE * excess), 1.0, _MAX_FACTORS)
             raised = (self.factors[:2] > _NOTABLE_FACTORS).any()

@@ -1,7 +1,7 @@
 """The server's jobs, kept flowing through a pool without ever waiting for it."""
 
-import re
 import time
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
 
@@ -11,7 +11,6 @@ from flock_slam.runtime.solutions import is_correction
 from flock_slam.server.optimiser import Job, Solution
 from flock_slam.server.server import Server
 
-_LARGE_JOB = 100_000  # observations
 _SLICE_S = 0.05  # of work on jobs, before keyframes and feedback have their turn again
 
 
@@ -25,17 +24,16 @@ class Optimiser:
         self.has_work = False  # for the main thread, which should therefore not sleep
         self._server, self._complain, self._pool = server, complain, pool or Pool(live=True)
         self._out: list[tuple[Job | FusionJob, Future[Solution]]] = []
-        self._cut: Job | FusionJob | None = None
-        self._complaints: list[str] = []
+        self._complaints = Counter[str]()
 
     def poll(self) -> bool:
         """Collect solutions and start further jobs, for a short while; return `busy`."""
         end_s, self.has_work = time.monotonic() + _SLICE_S, True
         while self.has_work and time.monotonic() < end_s:
             self.has_work = self._collect() or self._start() or self._server.tend()
-        for text in (each for each in self._pool.warnings if each not in self._complaints):
-            self._complaints.append(text)
-            self._complain(re.sub(r" \d+ time\(s\)", "", text))  # each time has its line
+        for text in (Counter(self._pool.warnings) - self._complaints).elements():
+            self._complaints[text] += 1
+            self._complain(text)
         self.busy = self.has_work or bool(self._out)
         return self.busy
 
@@ -52,13 +50,8 @@ class Optimiser:
         return False
 
     def _start(self) -> bool:
-        """In a large map, to cut a job and to send it are each long enough for a slice."""
-        job, self._cut = self._cut, None
-        if job is None:
-            job = self._server.another_job()
-            if isinstance(job, Job) and job.observations > _LARGE_JOB and job.ranges is None:
-                self._cut = job  # which shares no array with the maps
-                return True
-        if job is not None:
-            self._out.append((job, self._pool.submit(job, is_correction(job))))
-        return job is not None
+        if (job := self._server.another_job()) is None:
+            return False
+        detached = isinstance(job, Job) and job.ranges is None
+        self._out.append((job, self._pool.submit(job, is_correction(job), detached)))
+        return True

@@ -1,4 +1,4 @@
-"""LoopCloser of real Kinect frames: accuracy on frames left out, and speed beside Open3D.
+"""Fusion of real Kinect frames: accuracy on frames left out, and speed beside Open3D.
 
     python benchmarks/dense_real.py ../shared/data/rgbd/seven_scenes --threads 2
 

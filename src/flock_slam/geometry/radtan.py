@@ -1,7 +1,7 @@
 """The pinhole camera with radial-tangential distortion."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,11 +17,12 @@ class RadTanCamera(Camera):
     model = "radtan"
 
     def _distort(self, xy: Array) -> Array:
-        return distort_all(xy, self._as_rational)
+        return distort_all(xy, _as_rational(*self.distortion))
 
     def _undistort(self, distorted: Array) -> Array:
-        return undistort_all(distorted, self._as_rational)
+        return undistort_all(distorted, _as_rational(*self.distortion))
 
-    @cached_property
-    def _as_rational(self) -> Array:
-        return np.array((*self.distortion[:5], *[0.0] * 8)[:8], dtype=np.float64)
+
+@lru_cache(64)
+def _as_rational(*distortion: float) -> Array:
+    return np.array((*distortion[:5], *[0.0] * 8)[:8], dtype=np.float64)

@@ -130,9 +130,12 @@ def clean(bench: Bench) -> str:
         errors, ratio = bench.medians_m(recording)[0], velocity_ratio(recording, bench)
         verdict = "" if 1 / _DEVIATION_RATIO <= ratio <= _DEVIATION_RATIO else f" {MISSED}"
         rows.append([name, *map(held, errors, _LIMITS_M[name]), f"{ratio:.2f}{verdict}"])
-    results = bench.fly(*clips.values())
-    pair = ate([(r.final, c.truth) for r, c in zip(results, clips.values(), strict=True)])
-    rows.append(["both, one run", "", held(pair.ate_m, _PAIR_M), ""])
+    truths, pairs_m = [each.truth for each in clips.values()], []
+    for start_s in bench.options.starts:
+        finals = [each.final for each in bench.fly(*clips.values(), start_s=start_s)]
+        pairs_m.append(ate(list(zip(finals, truths, strict=True))).ate_m)
+    print("both", np.round(pairs_m, 3), file=sys.stderr)
+    rows.append(["both, in one map", "", held(float(np.median(pairs_m)), _PAIR_M), ""])
     header = ["Recording", "Odometry, m", "Final, m", "Velocity error ÷ deviation"]
     return table(
         f"Real images, median ATE of {len(bench.options.starts)} start times:", header, rows

@@ -20,7 +20,11 @@ def kernel(function: _Function) -> _Function:
 
 
 def fast_kernel(function: _Function) -> _Function:
-    """As `kernel`, but sums may be reordered so that they vectorise. NaN keeps its meaning."""
+    """As `kernel`, but sums may be reordered so that they vectorise. NaN keeps its meaning.
+
+    Sum into a local variable. A sum into an array's entry is reordered or not by how near that
+    array happens to lie to the others, so two runs would differ in their last digits.
+    """
     from flock_slam.geometry.kernel_cache import compiled
 
     # Without forceinline, freshly compiled and cached code can link to differently optimised

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array, fast_kernel
+from flock_slam.geometry.arrays import Array, fast_kernel, kernel
 from flock_slam.geometry.camera import Camera
 
 
@@ -11,12 +11,12 @@ def row_shares(camera: Camera, pixels: Array) -> Array:
     return _row_shares(np.ascontiguousarray(pixels[:, 1], np.float64), camera.height)
 
 
-@fast_kernel
+@kernel
 def row_share(row: float, height: int) -> float:
     return min(max((row + 0.5) / height - 0.5, -0.5), 0.5)
 
 
-@fast_kernel
+@kernel
 def _row_shares(rows: Array, height: int) -> Array:
     shares = np.empty(len(rows))
     for i in range(len(rows)):

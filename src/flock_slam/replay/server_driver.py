@@ -81,7 +81,7 @@ class ServerDriver:
             warnings.append(
                 f"the server refused {self._refused} message(s); the first: {self._first_refusal}"
             )
-        return warnings + list(dict.fromkeys(self._pool.warnings))
+        return warnings + self._pool.warnings
 
     def stage_s(self) -> dict[str, float]:
         threads = {"mapping in parallel": self._pool.mapping_s} if self._pool.mapping_s else {}

@@ -19,6 +19,7 @@ if TYPE_CHECKING:  # the first worker starts while the server's libraries load
 
 MOST_WORKERS = 256
 _MOST_BY_DEFAULT = 8
+_DIED = "the optimiser process died, and was replaced"
 
 
 def default_workers() -> int:
@@ -65,8 +66,15 @@ class Pool:
 
     @property
     def warnings(self) -> list[str]:
-        """They only grow in number, by one for each death of a worker."""
-        died = ["the optimiser process died, and was replaced"] * sum(x.replaced for x in self._all)
+        """The `mishaps`, with the deaths counted in one line."""
+        deaths, others = self.mishaps.count(_DIED), [x for x in self.mishaps if x != _DIED]
+        counted = f"the optimiser process died {deaths} time(s), and was replaced"
+        return [counted, *others] if deaths else others
+
+    @property
+    def mishaps(self) -> list[str]:
+        """A line for each."""
+        died = [_DIED] * sum(worker.replaced for worker in self._all)
         return died + (list(self._cluster.warnings) if self._cluster else [])
 
     def run(self, tasks: Sequence["Task"]) -> list[Any]:

@@ -35,8 +35,3 @@ def test_the_floor_is_found_on_each_axis_between_motion_and_a_rotors_tone(rate_h
 def test_a_quiet_imu_or_one_too_slow_to_judge_keeps_its_configured_noise(rate_hz):
     meter = heard(rate_hz, 0.002 * np.eye(3), tone_m_s2=3.0)
     assert meter.spectra == pytest.approx(LEAST.spectra) and not meter.accel_excess.any()
-
-
-def test_most_of_a_very_noisy_accelerometer_s_floor_is_assumed():
-    meter = heard(200, 0.15 * np.eye(3))
-    assert meter.spectra[1].trace() > 0.8 * meter.accel_floor.trace()

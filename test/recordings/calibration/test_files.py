@@ -79,6 +79,7 @@ def test_a_lens_of_none_does_not_distort(tmp_path):
         ({"distortion_model": "none"}, "takes 0 coefficients"),
         ({"distortion_coeffs": [0.1, 0.2]}, "4 or 5 coefficients, not 2"),
         ({"intrinsics": [80, 5, 81, 25, 47, 0, 31, 5]}, "8 numbers, not 4"),
+        ({"camera_model": None, "intrinsics": [0, 1, 80, 80, 47, 31]}, "camera_model is missing"),
         ({"intrinsics": [458, 457, 367, 248]}, "do not fit a 96x64 image"),
         ({"resolution": None}, "resolution is missing"),
         ({"T_cam_imu": None}, "no camera-IMU transform"),

@@ -19,7 +19,10 @@ def problem():
     room, times, server = Room(), np.arange(0.0, 6.0, 0.3), Server(ServerSettings(cull=False))
     flights = (Circling(6.0, k, phase=0.8 * k).keyframes(room, f"uav{k}", times) for k in (0, 1))
     assert serve(server, *flights, optimise=False).map_ids == [0]
-    return server.next_job().problem
+    problem = server.next_job().problem
+    shifts = np.random.default_rng(0).normal(0.0, 0.003, (len(problem.sizes) - 1, 3))
+    problem.states.T_map_imu[1:, :3, 3] += shifts
+    return problem
 
 
 @pytest.fixture(scope="module")

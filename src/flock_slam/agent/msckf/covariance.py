@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from flock_slam.geometry.arrays import Array, fast_kernel
+from flock_slam.geometry.arrays import Array, fast_kernel, kernel
 
 
-@fast_kernel
+@kernel
 def derive(P: Array, at: int, J: Array, source: int) -> None:
     """Make the error from index `at` on equal to `J` times the error from `source` on."""
     cross, own = np.zeros((len(J), len(P))), np.zeros((len(J), len(J)))
@@ -25,7 +25,7 @@ def derive(P: Array, at: int, J: Array, source: int) -> None:
             P[at + i, j] = P[j, at + i] = cross[i, j]
 
 
-@fast_kernel
+@kernel
 def mirror(P: Array) -> None:
     """Copy the lower triangle to the upper."""
     for i in range(len(P)):
@@ -34,7 +34,7 @@ def mirror(P: Array) -> None:
             row[j] = column[j]
 
 
-@fast_kernel
+@kernel
 def error_of(gain_roots: Array, whitened: Array, corrections: Array) -> Array:
     """The correction, from a row of `gain_roots` for each residual. It adds to `corrections`."""
     error = np.zeros(gain_roots.shape[1])

@@ -12,7 +12,6 @@ _MEMORY_BLOCKS = 6
 # Of the floor's amplitude, the share that the filter assumes. Part of a gyro's floor is true
 # turning. And tracks drift, so the filter holds scale better if it trusts the IMU beyond its due.
 _ASSUMED_SHARE = 0.5
-_MOST_LEFT_OUT = 0.045  # m/s^2/sqrt(Hz). To ignore more noise costs more scale than drift does
 _NOTABLE_OVERSTATEMENT = 20.0  # people multiply a data sheet's figures by ten on purpose
 
 
@@ -57,7 +56,6 @@ class NoiseMeter:
         self.accel_floor = floors[1]
         powers, axes = np.linalg.eigh(floors)
         assumed = np.maximum(powers * _ASSUMED_SHARE**2, least[:2, 0, :1])
-        assumed[1] = np.maximum(assumed[1], powers[1] - _MOST_LEFT_OUT**2)
         white = (axes * assumed[:, None]) @ axes.transpose(0, 2, 1)
         self.accel_excess = (axes[1] * np.maximum(powers - assumed, 0.0)[1]) @ axes[1].T
         self.spectra = np.concatenate([white, least[2:]])

@@ -133,6 +133,11 @@ class Section:
             raise CalibrationError(
                 f"{self.where}: distortion_model is missing; give radtan, equidistant or none"
             )
+        if not self.word("camera_model") and len(self.numbers("intrinsics")) in (5, 6):
+            raise CalibrationError(
+                f"{self.where}: camera_model is missing, and a pinhole has only 4 intrinsics; "
+                "give omni, ds or eucm"
+            )
         if projection == "pinhole":
             intrinsics = self.numbers("intrinsics", 4).tolist()
             return make_camera(model or "none", size, intrinsics, distortion, self.where)

@@ -31,7 +31,7 @@ class Optimiser:
         end_s, self.has_work = time.monotonic() + _SLICE_S, True
         while self.has_work and time.monotonic() < end_s:
             self.has_work = self._collect() or self._start() or self._server.tend()
-        for text in (Counter(self._pool.warnings) - self._complaints).elements():
+        for text in (Counter(self._pool.mishaps) - self._complaints).elements():
             self._complaints[text] += 1
             self._complain(text)
         self.busy = self.has_work or bool(self._out)

@@ -16,8 +16,9 @@ _LEAST_LIMITS = np.repeat([0.5, 1.2 * GRAVITY_M_S2], 3)  # rad/s, m/s^2
 _USUAL_LIMITS = GRAVITY_M_S2 * np.array([2.0, 4.0, 8.0, 16.0])
 _NARROWEST_GYRO = 2.1  # rad/s, of usual ranges. Below it, a smooth peak may well repeat a value
 _NEAR_LIMIT = 0.01  # as a share. A true peak has more samples this near its top than on it
-# Too small a guess at what was missed loses every landmark, and too large a one costs a few frames.
-_CAUTION = 3.0
+# A leap to the limit says nothing of the peak's height. Too small a guess at that loses every
+# landmark, and too large a one costs only a few frames.
+_KNOCK_CAUTION = 2.5
 _RINGING_NS = 120_000_000  # after a knock, the IMU moves in ways that the camera does not share
 
 
@@ -97,5 +98,6 @@ def _missed(stamps_ns: Array, column: Array, start_ns: int, end_ns: int) -> floa
         share = (min(to_ns, end_ns) - max(from_ns, start_ns)) / (to_ns - from_ns)
         rise = limit - column[max(first - 2, 0) : first + 1].min()
         excess = min(0.5 * rise * (end - first), 2.0 * limit)
-        total += max(share, 0.0) * (_CAUTION * excess * (end - first) * step_s) ** 2
+        excess *= 1.0 + _KNOCK_CAUTION * min(rise / limit, 1.0)
+        total += max(share, 0.0) * (excess * (end - first) * step_s) ** 2
     return float(total * NS_PER_S / (end_ns - start_ns))

@@ -20,8 +20,9 @@ def problem():
     flights = (Circling(6.0, k, phase=0.8 * k).keyframes(room, f"uav{k}", times) for k in (0, 1))
     assert serve(server, *flights, optimise=False).map_ids == [0]
     problem = server.next_job().problem
-    shifts = np.random.default_rng(0).normal(0.0, 0.003, (len(problem.sizes) - 1, 3))
-    problem.states.T_map_imu[1:, :3, 3] += shifts
+    first = problem.states.T_map_imu[0, :3, 3].copy()
+    for positions in (problem.states.T_map_imu[:, :3, 3], problem.positions):
+        positions += 0.005 * (positions - first)  # an error of scale, which images do not show
     return problem
 
 

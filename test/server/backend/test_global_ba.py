@@ -6,7 +6,7 @@ import pytest
 from synthetic import Circling, Room, serve
 
 from flock_slam.model.settings import ServerSettings
-from flock_slam.server.backend import submaps
+from flock_slam.server.backend import global_ba, submaps
 from flock_slam.server.backend.global_ba import adjust, track_inflation
 from flock_slam.server.backend.motion_graph import MotionGraphs, poses_of
 from flock_slam.server.backend.pose_graph import POSE_KEY
@@ -19,11 +19,7 @@ def problem():
     room, times, server = Room(), np.arange(0.0, 6.0, 0.3), Server(ServerSettings(cull=False))
     flights = (Circling(6.0, k, phase=0.8 * k).keyframes(room, f"uav{k}", times) for k in (0, 1))
     assert serve(server, *flights, optimise=False).map_ids == [0]
-    problem = server.next_job().problem
-    first = problem.states.T_map_imu[0, :3, 3].copy()
-    for positions in (problem.states.T_map_imu[:, :3, 3], problem.positions):
-        positions += 0.005 * (positions - first)  # an error of scale, which images do not show
-    return problem
+    return server.next_job().problem
 
 
 @pytest.fixture(scope="module")
@@ -51,5 +47,8 @@ def test_it_finds_the_optimum_of_the_plain_factor_graph(
 ):
     monkeypatch.setattr(submaps, "_SHORTEST", keyframes_each)
     ours = adjust(replace(problem, cameras=()), 30, False, False)[0].T_map_imu
+    assert np.abs(ours - plain_optimum).max() < 0.0006
+    monkeypatch.setattr(global_ba, "_LEAST_GAIN", 1e-9)  # as far as the other went
+    ours = adjust(replace(problem, cameras=()), 30, False, False)[0].T_map_imu
     began, ended = (np.abs(x - plain_optimum).max() for x in (problem.states.T_map_imu, ours))
-    assert ended < 0.0006 < began / 10
+    assert ended < 0.0004 < began / 10

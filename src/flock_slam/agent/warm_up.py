@@ -15,6 +15,7 @@ from flock_slam.geometry.matching import match_nearby
 from flock_slam.geometry.pnp import refine_pose
 from flock_slam.geometry.radtan import RadTanCamera
 from flock_slam.geometry.rolling_shutter import row_shares
+from flock_slam.model.plausibility import are_poses
 from flock_slam.model.rig import CAMERA_MODELS, MountedCamera, Rig
 from flock_slam.model.samples import GRAVITY_M_S2, Frame, ImuSamples
 from flock_slam.model.settings import AgentSettings
@@ -54,6 +55,7 @@ def warm_up() -> None:
     match_nearby(xy, descriptors, xy, descriptors, np.ones(1))
     refine_pose(np.eye(4), np.ones((1, 3)), xy, np.ones(1), (1.0, 1.0))
     quaternion_of(np.eye(3))
+    are_poses(T_imu_cam)
     rim_weights(xy)
     row_shares(camera, xy)
     delays_ns(stamps, 0, 1.0, 1)

@@ -84,6 +84,21 @@ def test_an_offset_of_the_depths_is_learnt():
     assert odometry._filter.state.extras[0] == pytest.approx(0.01, abs=0.002)
 
 
+def test_a_correction_stretches_the_covariance_only_once_depths_have_stopped():
+    flight = Circling(4.0)
+    layout, with_depths = ranged(flight)
+    for until_s, stretched in ((4.0, False), (2.0, True)):
+
+        def tracks_at(t, until_s=until_s):
+            return with_depths(t) if t < until_s else flight.tracks(ROOM, t, 0.2)
+
+        state = flown(flight, 4.0, layout, tracks_at)[0]._filter.state
+        before, error = state.P.copy(), np.zeros(len(state.P))
+        error[state.first_landmark + 2 :: 3] = 0.02
+        state.correct(error)
+        assert np.array_equal(state.P, before) != stretched
+
+
 def test_a_rear_camera_is_refined_and_carries_on_when_the_front_one_is_blind():
     flight, error = Circling(9.0), moved(np.radians([1.0, 0.5, -1.0, 0, 0, 0]))
     layout = Layout.of((FRONT, replace(REAR, T_imu_cam=REAR.T_imu_cam @ error)))

@@ -67,15 +67,19 @@ def correct(
     landmarks: Array,
     anchors: Array,
     error: Array,
+    ranged: bool,
 ) -> None:
     """Move the poses and landmarks by `error`, and take the uncertainty of scale along.
 
     Images cannot show a change of scale, which stretches the velocity, the path and the depths as
     they are now estimated. Were the covariance left along an earlier estimate, images would seem
     to show it, and the filter would grow sure of whatever scale it began with.
+
+    While depths are measured, it is `ranged`, and the covariance is left alone. They show the scale
+    and hide their own offset instead, which would seem to show if the covariance were stretched.
     """
     first = len(P) - 3 * len(landmarks)
-    growth = float(_scale_gauge(P, landmarks, anchors) @ error)
+    growth = 0.0 if ranged else float(_scale_gauge(P, landmarks, anchors) @ error)
     growth = min(max(growth, -_MAX_GROWTH), _MAX_GROWTH)
     turn = np.zeros(len(P))  # of the direction in which scale moves the state
     _add_stretch(turn, v, clones, newest, -1.0)
@@ -97,7 +101,8 @@ def correct(
         turn[at + 2] = landmarks[slot, 2] * growth / (1.0 + growth)
         if rho > 0.0:
             factors[at + 2] = min(max(landmarks[slot, 2] / rho, 0.5), 2.0)
-    _transform(P, factors, turn, _scale_gauge(P, landmarks, anchors))
+    if not ranged:
+        _transform(P, factors, turn, _scale_gauge(P, landmarks, anchors))
 
 
 @kernel

@@ -98,6 +98,8 @@ class Filter:
         self.state.hold_calibration = looks_still  # such a view shows only noise to learn from
         self._zero_velocity.update(looks_still)
         keep = not self._awaits_depth(tracks) and self._clone_is_worth_keeping()
+        now_ns, ranged_ns = self._window.stamps_ns[self._window.current], self._ranged_ns
+        self.state.ranged = ranged_ns is not None and bool(now_ns - ranged_ns < NS_PER_S)
         outliers = [
             camera.update(own, keep, self._noise_gained if k == tracks.best_camera else None)
             for k, (camera, own) in enumerate(zip(self._cameras, tracks.by_camera, strict=False))

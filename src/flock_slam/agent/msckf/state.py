@@ -90,6 +90,7 @@ class FilterState:
         self.P[CALIBRATION, CALIBRATION] = np.diag(calibration.ROUGH_SIGMAS**2)
         self.P[self._extras, self._extras] = np.diag(np.square(extra_sigmas))
         self.hold_calibration = False
+        self.ranged = False  # whether depths have lately been measured
         self._corrections = np.zeros((3, TIME_OFFSET + 1))
         self.P[TIME_OFFSET, TIME_OFFSET] = start.offset_sigma_s**2
         self._adopt(deepcopy(start.motion))
@@ -210,6 +211,7 @@ class FilterState:
             self.landmarks,
             self.anchors,
             error,
+            self.ranged,
         )
         motion.bias += error[BIAS]
         self.time_offset_s += float(error[TIME_OFFSET])

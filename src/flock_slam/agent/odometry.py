@@ -6,10 +6,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from flock_slam.agent.backlog import EarlierFrame
+from flock_slam.agent.msckf.covariance import sandwich
 from flock_slam.agent.msckf.state import Motion
 from flock_slam.frontend.tracker import Tracks
 from flock_slam.geometry.arrays import Array, kernel
-from flock_slam.geometry.lie import hat, mat_mat, transform
+from flock_slam.geometry.lie import hat, transform
 from flock_slam.geometry.preintegration import integrate
 from flock_slam.model.calibration import CalibrationEstimate
 from flock_slam.model.rig import ImuNoise, Rig
@@ -177,7 +178,7 @@ def _as_in_ros(P: Array, R: Array, p: Array, gyro_variance: float) -> Array:
         J[i, 6 + i], J[3 + i, i], J[9 + i, 9 + i] = 1.0, 1.0, -1.0
         for j in range(3):
             J[i, j], J[6 + i, 3 + j] = -by_turn[i, j], R[j, i]
-    covariance = mat_mat(J, mat_mat(J, P).T.copy())
+    covariance = sandwich(J, P)
     for i in range(9, 12):
         covariance[i, i] += gyro_variance
     return covariance

@@ -3,6 +3,13 @@
 import numpy as np
 
 from flock_slam.geometry.arrays import Array, fast_kernel, kernel
+from flock_slam.geometry.lie import mat_mat
+
+
+@kernel
+def sandwich(J: Array, P: Array) -> Array:
+    """J P J', for a small symmetric `P`."""
+    return mat_mat(J, mat_mat(J, P).T.copy())
 
 
 @kernel
@@ -18,8 +25,14 @@ def derive(P: Array, at: int, J: Array, source: int) -> None:
         for j in range(len(J)):
             for k in range(J.shape[1]):
                 own[i, j] += cross[i, source + k] * J[j, k]
-    for i in range(len(J)):
-        for j in range(len(J)):
+    set_rows(P, at, cross, own)
+
+
+@kernel
+def set_rows(P: Array, at: int, cross: Array, own: Array) -> None:
+    """Give the errors from index `at` on their `cross` covariance with all, and their `own`."""
+    for i in range(len(own)):
+        for j in range(len(own)):
             cross[i, at + j] = 0.5 * (own[i, j] + own[j, i])
         for j in range(len(P)):
             P[at + i, j] = P[j, at + i] = cross[i, j]

@@ -15,7 +15,7 @@ from scipy.linalg.lapack import dpotrf
 
 from flock_slam.agent.msckf.correction import FIRST_CLONE as FIRST_CLONE
 from flock_slam.agent.msckf.correction import correct, shrinking
-from flock_slam.agent.msckf.covariance import chain, derive, error_of, mirror
+from flock_slam.agent.msckf.covariance import chain, derive, error_of, mirror, set_rows
 from flock_slam.agent.msckf.reprojection import FURTHER_TERMS, by_extrinsics, transfer
 from flock_slam.geometry.arrays import Array, kernel
 from flock_slam.geometry.lie import hat, mat_mat, mat_vec, transform
@@ -274,9 +274,5 @@ def _move_anchors(
         at = len(P) - 3 * (len(landmarks) - slot)
         chain(P, J, at, at_old, at_new, terms, cross)
         chain(cross.T.copy(), J, at, at_old, at_new, terms, own)
-        for i in range(3):
-            for j in range(3):
-                cross[i, at + j] = 0.5 * (own[i, j] + own[j, i])
-            for j in range(len(P)):
-                P[at + i, j] = P[j, at + i] = cross[i, j]
+        set_rows(P, at, cross, own)
         anchors[slot] = new

@@ -6,6 +6,7 @@ what it does in a loop. This gives what `Agent.predict`, `Easing` and `Body.odom
 
 import numpy as np
 
+from flock_slam.agent.msckf.covariance import sandwich
 from flock_slam.agent.odometry import NOMINAL_IMU_HZ, Prediction
 from flock_slam.agent.sensors.cadence import CROWDED_PERIODS, GAP_PERIODS
 from flock_slam.geometry.arrays import Array, kernel
@@ -80,7 +81,7 @@ def _step(state: Array, dt: float, sample: tuple[float, ...], terms: Array) -> N
     for i in range(6):
         steps[0, 1 + i], state[_SAMPLE + i] = 0.5 * (state[_SAMPLE + i] + sample[i]), sample[i]
     transition, added = propagate(R, v, p, bias, steps, spectra, GRAVITY_M_S2)
-    carried = _sandwich(transition, P)
+    carried = sandwich(transition, P)
     for i in range(15):
         for j in range(15):
             P[i, j] = 0.5 * (carried[i, j] + carried[j, i]) + added[i, j]
@@ -97,7 +98,7 @@ def _step(state: Array, dt: float, sample: tuple[float, ...], terms: Array) -> N
     spread = P.copy()
     for i in range(3):  # one sample's noise enters the twist as the bias does
         spread[9 + i, 9 + i] += spectra[0, 0, 0] * NOMINAL_IMU_HZ
-    spread, quaternion = _sandwich(J, spread), quaternion_of(by_speed.T.copy())
+    spread, quaternion = sandwich(J, spread), quaternion_of(by_speed.T.copy())
     speed, swing = mat_vec(by_speed, v), mat_vec(by_rate, turn_rate)
     turn_rate, terms[6] = mat_vec(R_base_imu, turn_rate), quaternion[3]
     offset = state[_OFFSET:_BODY]
@@ -110,8 +111,3 @@ def _step(state: Array, dt: float, sample: tuple[float, ...], terms: Array) -> N
     for i in range(6):
         for j in range(6):
             terms[7 + 6 * i + j], terms[49 + 6 * i + j] = spread[i, j], spread[6 + i, 6 + j]
-
-
-@kernel
-def _sandwich(J: Array, P: Array) -> Array:
-    return mat_mat(J, mat_mat(J, P).T.copy())

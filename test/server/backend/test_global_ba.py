@@ -1,3 +1,4 @@
+from copy import deepcopy
 from dataclasses import replace
 
 import gtsam
@@ -49,6 +50,10 @@ def test_it_finds_the_optimum_of_the_plain_factor_graph(
     ours = adjust(replace(problem, cameras=()), 30, False, False)[0].T_map_imu
     assert np.abs(ours - plain_optimum).max() < 0.0006
     monkeypatch.setattr(global_ba, "_LEAST_GAIN", 1e-9)  # as far as the other went
-    ours = adjust(replace(problem, cameras=()), 30, False, False)[0].T_map_imu
-    began, ended = (np.abs(x - plain_optimum).max() for x in (problem.states.T_map_imu, ours))
-    assert ended < 0.0004 < began / 10
+    monkeypatch.setattr(submaps, "_NEGLIGIBLE", 1e-9)
+    far, first = deepcopy(replace(problem, cameras=())), problem.states.T_map_imu[0, :3, 3]
+    for positions in (far.states.T_map_imu[:, :3, 3], far.positions):
+        positions += 0.005 * (positions - first)  # an error of scale, which images do not show
+    ours = adjust(far, 30, False, False)[0].T_map_imu
+    began, ended = (np.abs(x - plain_optimum).max() for x in (far.states.T_map_imu, ours))
+    assert ended < 0.0006 < began / 10
